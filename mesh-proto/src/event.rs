@@ -1,0 +1,99 @@
+//! The decisions that a node reports, and the things that it counts.
+
+use serde::{Deserialize, Serialize};
+use strum::{EnumCount, EnumIter, IntoStaticStr};
+
+/// A routing decision or a fault, with its reason.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub kind: EventKind,
+    /// The neighbour, destination or gateway concerned.
+    pub subject: String,
+    /// In plain words, for people. Scripts match on `kind`.
+    pub reason: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(EnumCount, EnumIter, IntoStaticStr)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum EventKind {
+    LinkUp,
+    LinkBroken,
+    /// CAR kept a link that would otherwise have been declared broken.
+    LinkCongested,
+    /// A fade was confirmed, and a source was warned.
+    LinkWeak,
+    LinkDrained,
+    LinkUndrained,
+    /// Probes found that a link's MTU is not what it was taken to be.
+    LinkMtu,
+    /// A source heard that a link of its route is weak.
+    Warning,
+    /// A source heard that a link of its route is broken or drained.
+    RouteError,
+    RouteFound,
+    RouteChanged,
+    RouteLost,
+    Unreachable,
+    GatewayUp,
+    GatewayDown,
+    /// A control frame failed authentication.
+    KeyMismatch,
+    DuplicateAddress,
+    TableFull,
+}
+
+impl EventKind {
+    /// Whether an operator should look into it.
+    pub fn is_fault(self) -> bool {
+        use EventKind::*;
+        matches!(self, LinkBroken | LinkMtu | KeyMismatch | DuplicateAddress | TableFull)
+    }
+}
+
+/// Something that a node counts from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Counter {
+    ControlFramesSent,
+    /// With their Ethernet headers.
+    ControlBytesSent,
+    ControlFramesReceived,
+    ControlBytesReceived,
+    /// Control frames dropped because no key fits.
+    DroppedBadKey,
+    DroppedReplay,
+    DroppedMalformed,
+    /// Control frames of another version of the wire format.
+    DroppedVersion,
+    /// Control frames whose sender has not yet answered a challenge.
+    DroppedUnverified,
+    HellosSent,
+    EchoesSent,
+    /// With their Ethernet headers.
+    EchoBytesSent,
+    EchoesLost,
+    QueriesSent,
+    AdvertsSent,
+    FloodsForwarded,
+    /// Floods not forwarded because their origin exceeded its rate.
+    FloodsLimited,
+    RepliesSent,
+    /// Wants refused at once because too many searches were under way.
+    SearchesRefused,
+    RouteErrorsSent,
+    WarningsSent,
+    /// Fades that the confirmation showed to be passing.
+    FadesDismissed,
+    DeterWaits,
+    DeterInquiries,
+    DeterAnswers,
+    /// Routes taken from a DETER answer.
+    DeterRepairs,
+    RescueOffers,
+    /// Routes taken from a RESCUE offer.
+    RescueRepairs,
+    /// Entries refused because a table was full.
+    TableRefusals,
+}

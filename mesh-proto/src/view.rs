@@ -1,0 +1,135 @@
+//! A node's state as operators see it. These field names are the JSON interface.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::NodeId;
+
+/// Whether a link is in use, and if not, why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum LinkState {
+    /// Heard, but not yet measured in both directions.
+    Pending,
+    Up,
+    /// Working, but used only where there is no other way.
+    Drained,
+    /// Declared broken, and not yet proved stable again.
+    Down,
+}
+
+/// One link to a neighbour.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Neighbor {
+    pub address: NodeId,
+    pub interface: String,
+    pub mac: String,
+    pub label: u16,
+    pub state: LinkState,
+    /// It carries traffic, and so is probed with echoes.
+    pub active: bool,
+    pub etx: Option<f64>,
+    pub ett_us: Option<f64>,
+    pub bitrate_mbit: f64,
+    pub signal_dbm: Option<f64>,
+    /// CAR's congestion factor, from 0 to 1.
+    pub congestion: Option<f64>,
+    /// Half of the echo time.
+    pub delay_ms: Option<f64>,
+    /// The largest frame that the link carries.
+    pub mtu: u16,
+    /// The MTU that both ends claim. Probes have found the link to carry less if `mtu` is lower.
+    pub claimed_mtu: u16,
+    pub tx_packets: u64,
+    pub tx_bytes: u64,
+    pub rx_packets: u64,
+    pub rx_bytes: u64,
+    pub tx_failures: u64,
+    /// Echoes sent over the link.
+    pub echoes: u64,
+    /// Failures in a row so far.
+    pub failure_streak: u32,
+    /// The failures in a row that would break the link now.
+    pub failure_threshold: u32,
+    pub breaks: u64,
+}
+
+/// A route to one prefix.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Route {
+    /// An address, or a network with its prefix length.
+    pub destination: String,
+    /// From this node to the last.
+    pub path: Vec<NodeId>,
+    /// The interface of the first hop.
+    pub interface: String,
+    /// False for a backup.
+    pub active: bool,
+    /// Traffic has used it lately.
+    pub in_use: bool,
+    pub ett_us: f64,
+    /// The largest IP packet that it carries.
+    pub mtu: u16,
+    /// The policy that it serves, if any.
+    pub policy: Option<String>,
+}
+
+/// A route that a search returned.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FoundRoute {
+    pub path: Vec<NodeId>,
+    pub hop_count: usize,
+    pub ett_us: f64,
+    /// The other metrics that the search's rule names.
+    #[serde(flatten)]
+    pub metrics: BTreeMap<String, Option<f64>>,
+}
+
+/// A gateway that this node has a route to.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Gateway {
+    pub address: NodeId,
+    pub path: Vec<NodeId>,
+    pub ett_us: f64,
+    /// Its share of new traffic, from 0 to 1.
+    pub weight: f64,
+    /// What this node has sent to the outside through it.
+    pub tx_bytes: u64,
+    pub capacity_mbit: f64,
+    pub load_mbit: f64,
+    pub standby: bool,
+    pub ipv4: bool,
+    pub ipv6: bool,
+}
+
+/// A neighbour's historic rank for a destination.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rank {
+    pub destination: NodeId,
+    pub neighbor: NodeId,
+    /// The smoothed cost through that neighbour, in µs. Lower is better.
+    pub rank: f64,
+}
+
+/// One node on a traced route.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TraceHop {
+    pub hop: usize,
+    pub address: NodeId,
+    /// The median round trip to it.
+    pub rtt_ms: Option<f64>,
+    /// The share of probes that did not return, from 0 to 1.
+    pub loss: f64,
+}
+
+/// A link anywhere in the mesh that this node has heard of.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Edge {
+    pub source: NodeId,
+    pub target: NodeId,
+    pub etx: f64,
+    pub ett_us: f64,
+    pub signal_dbm: Option<f64>,
+}
