@@ -1,0 +1,4 @@
+//! The mesh-ctl daemon, and the command line that talks to it.
+
+pub mod cli;
+pub mod text;

@@ -1,0 +1,25 @@
+//! Text from outside, made safe to show.
+
+/// `text` with control and direction characters spelled out, so that a terminal only prints it.
+pub fn printable(text: &str) -> String {
+    let steers =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        match steers(c) {
+            true => safe.extend(c.escape_default()),
+            false => safe.push(c),
+        }
+    }
+    safe
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escape_sequences_are_spelled_out_and_letters_kept() {
+        assert_eq!(printable("wlan\x1b[2J\nö\u{202E}"), "wlan\\u{1b}[2J\\nö\\u{202e}");
+    }
+}
