@@ -1,0 +1,87 @@
+//! The answers that come from the daemon itself. The protocol's own are in [`crate::view`].
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::NodeId;
+use crate::view::Edge;
+
+/// A node at a glance.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    pub address: NodeId,
+    /// The daemon's release.
+    pub version: String,
+    pub uptime_s: u64,
+    /// What is wrong, in plain words. It is empty on a healthy node.
+    pub problems: Vec<String>,
+    pub interfaces: Vec<Interface>,
+    /// Links that are up.
+    pub neighbors: usize,
+    /// Destinations with a route.
+    pub routes: usize,
+    /// Working gateways.
+    pub gateways: usize,
+    /// What the protocol has counted since the daemon started.
+    pub counters: BTreeMap<String, u64>,
+    /// Events since the daemon started, by kind.
+    pub events: BTreeMap<String, u64>,
+    /// Packets that the forwarding plane dropped, by reason.
+    pub drops: BTreeMap<String, u64>,
+}
+
+/// An interface that the mesh runs on.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    pub mac: String,
+    pub mtu: u16,
+    pub carrier: bool,
+    /// From the config, else from the port.
+    pub bitrate_mbit: Option<f64>,
+    /// `xdp` or `tc`.
+    pub datapath: String,
+    /// Why it is not `xdp`.
+    pub datapath_reason: Option<String>,
+}
+
+/// A decision or a fault.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    /// The node's wall clock, in RFC 3339.
+    pub time: String,
+    /// What scripts match on. Later daemons may add kinds.
+    pub kind: String,
+    /// The neighbour, destination, gateway or interface concerned.
+    pub subject: String,
+    pub reason: String,
+}
+
+/// The part of the mesh that a node has heard of.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Topology {
+    /// The node that was asked.
+    pub address: NodeId,
+    pub gateways: Vec<NodeId>,
+    pub links: Vec<Edge>,
+}
+
+/// A config key as it is now.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Setting {
+    pub key: String,
+    pub value: serde_json::Value,
+    /// `default`, `file` or `set`.
+    pub origin: String,
+}
+
+/// What `set` or `reload` did.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Applied {
+    /// Keys whose new values are in force.
+    pub changed: Vec<String>,
+    /// Keys that differ in the file, and keep their old values until the daemon restarts.
+    pub needs_restart: Vec<String>,
+    pub warnings: Vec<String>,
+}
