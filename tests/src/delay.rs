@@ -1,0 +1,33 @@
+//! A delay line in user space, for kernels without netem.
+
+use std::sync::mpsc::channel;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::Tap;
+use crate::traffic::{POLL, Worker};
+
+/// Copies frames from one interface to another, late and in order, until it is dropped.
+pub(crate) struct DelayLine {
+    _reader: Worker<()>,
+}
+
+impl DelayLine {
+    pub fn new(from: Tap, to: Tap, delay: Duration) -> Self {
+        let (queue, due) = channel::<(Instant, Vec<u8>)>();
+        thread::spawn(move || {
+            for (time, frame) in due {
+                thread::sleep(time.saturating_duration_since(Instant::now()));
+                to.send(&frame);
+            }
+        });
+        let reader = Worker::start(move |stop| {
+            while !stop.requested() {
+                if let Some(frame) = from.receive(POLL) {
+                    queue.send((Instant::now() + delay, frame)).ok();
+                }
+            }
+        });
+        Self { _reader: reader }
+    }
+}
