@@ -1,4 +1,5 @@
 //! The mesh-ctl daemon, and the command line that talks to it.
 
 pub mod cli;
+pub mod config;
 pub mod text;

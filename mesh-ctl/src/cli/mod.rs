@@ -1,5 +1,6 @@
 //! The command line. Each command has a file with its `Args` and its `run`.
 
+mod check;
 mod keygen;
 pub mod output;
 pub mod table;
@@ -23,12 +24,14 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Check(check::Args),
     Keygen(keygen::Args),
 }
 
 impl Cli {
     fn run(self) -> Result<()> {
         match self.command {
+            Command::Check(args) => args.run(),
             Command::Keygen(args) => args.run(),
         }
     }

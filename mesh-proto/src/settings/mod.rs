@@ -1,10 +1,14 @@
 //! The protocol's tunable values and their defaults. A field's path is its config key.
 
+mod keys;
+pub mod text;
+
 use std::time::Duration;
 
 use mesh_common::Dbm;
 
 use crate::Bitrate;
+pub use keys::{KEYS, Setting, Shown};
 
 /// Everything about the protocol that can be changed while it runs.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -1,0 +1,43 @@
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::output::Format;
+use crate::config::{self, Key, Loaded};
+use crate::text::printable;
+
+/// Validate a config, without root or a daemon
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  mesh-ctl check /etc/mesh-ctl/config.yaml")]
+pub struct Args {
+    /// The config file
+    #[arg(default_value = config::DEFAULT_PATH)]
+    file: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let Loaded { config, mut warnings, .. } = Loaded::read(&self.file)?;
+        // The key may be root's alone, or on the machine that this config is meant for.
+        match config.key_path().map(|path| (path.display(), File::open(path))) {
+            Some((path, Err(error))) => {
+                warnings.push(format!("{path}: the key file was not checked: {error}"));
+            }
+            _ => {
+                config.read_keys()?;
+                warnings.extend(config.key_warning());
+            }
+        }
+        for warning in &warnings {
+            eprintln!("warning: {}", printable(warning));
+        }
+        let values: BTreeMap<_, _> = Key::all().map(|key| (key.name(), key.get(&config))).collect();
+        let report = json!({ "valid": true, "warnings": warnings, "values": values });
+        self.format.show(&report, |_| printable(&format!("{} is valid", self.file.display())))
+    }
+}

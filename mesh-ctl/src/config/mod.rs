@@ -1,0 +1,184 @@
+//! The config file: its keys, its checks, and changes to it while the daemon runs.
+
+mod checks;
+mod key_file;
+mod keys;
+mod load;
+mod policy;
+mod store;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use ipnet::IpNet;
+use mesh_proto::io::Identity;
+use mesh_proto::{Bitrate, NodeId, Settings};
+use serde::{Deserialize, Serialize};
+
+pub use keys::Key;
+pub use load::Loaded;
+pub use policy::{Dscp, Fallback, Match, Network, Policy, Ports, Protocol};
+pub use store::Store;
+
+/// Where `run` and `down` look by default.
+pub const DEFAULT_PATH: &str = "/etc/mesh-ctl/config.yaml";
+
+/// A node's checked config. `keys.rs` documents each field.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    /// Never empty.
+    pub addresses: Vec<IpAddr>,
+    pub mesh_prefixes: Vec<IpNet>,
+    pub interfaces: Vec<Interface>,
+    pub auth: Auth,
+    pub key_file: Option<PathBuf>,
+    pub announce: Vec<IpNet>,
+    pub datapath: Datapath,
+    pub gateway: Option<Gateway>,
+    pub flow_table_size: u32,
+    pub battery_file: Option<PathBuf>,
+    pub policies: Vec<Policy>,
+    pub rule_variables: BTreeMap<String, f64>,
+    /// `None` is off.
+    pub metrics_listen: Option<SocketAddr>,
+    pub control_socket: PathBuf,
+    pub control_group: Option<String>,
+    pub state_dir: PathBuf,
+    pub pin_dir: PathBuf,
+    pub settings: Settings,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            addresses: Vec::new(),
+            mesh_prefixes: Vec::new(),
+            interfaces: Vec::new(),
+            auth: Auth::Key,
+            key_file: None,
+            announce: Vec::new(),
+            datapath: Datapath::Auto,
+            gateway: None,
+            flow_table_size: 65_536,
+            battery_file: None,
+            policies: Vec::new(),
+            rule_variables: BTreeMap::new(),
+            metrics_listen: Some((Ipv4Addr::LOCALHOST, 9469).into()),
+            control_socket: mesh_client::DEFAULT_SOCKET.into(),
+            control_group: None,
+            state_dir: "/var/lib/mesh-ctl".into(),
+            pin_dir: "/sys/fs/bpf/mesh-ctl".into(),
+            settings: Settings::default(),
+        }
+    }
+}
+
+impl Config {
+    /// Reads and checks a config file, but not its key file.
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        Ok(Loaded::read(path)?.config)
+    }
+
+    /// The node as the protocol knows it.
+    pub fn identity(&self) -> Identity {
+        let own = self.addresses.iter().copied().map(IpNet::from);
+        Identity {
+            id: NodeId(self.addresses[0]),
+            prefixes: own.chain(self.announce.iter().copied()).collect(),
+            mesh_prefixes: self.mesh_prefixes.clone(),
+        }
+    }
+
+    /// The first entry of `interfaces` that takes in `name`. A glob never takes in the uplink,
+    /// a monitor interface or the loopback.
+    pub fn interface(&self, name: &str) -> Option<&Interface> {
+        let reserved = name == "lo"
+            || self.gateway.as_ref().is_some_and(|gateway| gateway.uplink == name)
+            || self.interfaces.iter().any(|entry| entry.monitor.as_deref() == Some(name));
+        let takes = |entry: &&Interface| {
+            entry.name == name || !reserved && glob(entry.name.as_bytes(), name.as_bytes())
+        };
+        self.interfaces.iter().find(takes)
+    }
+}
+
+fn glob(pattern: &[u8], name: &[u8]) -> bool {
+    match (pattern, name) {
+        ([], _) => name.is_empty(),
+        ([b'*', rest @ ..], _) => (0..=name.len()).any(|skip| glob(rest, &name[skip..])),
+        ([b'[', rest @ ..], [c, name @ ..]) => {
+            let Some(end) = rest.iter().position(|byte| *byte == b']') else { return false };
+            let (negated, set) = match &rest[..end] {
+                [b'!' | b'^', set @ ..] => (true, set),
+                set => (false, set),
+            };
+            let in_range = set.windows(3).any(|w| w[1] == b'-' && (w[0]..=w[2]).contains(c));
+            (in_range || *c != b'-' && set.contains(c)) != negated && glob(&rest[end + 1..], name)
+        }
+        ([wanted, rest @ ..], [c, name @ ..]) => {
+            (*wanted == b'?' || wanted == c) && glob(rest, name)
+        }
+        _ => false,
+    }
+}
+
+/// One entry of `interfaces`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Interface {
+    /// A name, or a glob with `*`, `?` and `[…]`.
+    pub name: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(serialize_with = "values::serialize_rate")]
+    pub bitrate: Option<Bitrate>,
+    /// A monitor interface on the same radio, which gives the signal of every frame.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub monitor: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Auth {
+    Key,
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Datapath {
+    Auto,
+    Xdp,
+    Tc,
+}
+
+/// The `gateway` section.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Gateway {
+    pub uplink: String,
+    /// Never empty.
+    pub probe: Vec<IpAddr>,
+    /// `None` leaves it to the uplink's speed.
+    pub capacity: Option<Bitrate>,
+    pub standby: bool,
+    pub nat: bool,
+    pub source_prefixes: Vec<IpNet>,
+    pub wired_address: Option<IpAddr>,
+}
+
+impl Default for Gateway {
+    fn default() -> Self {
+        Self {
+            uplink: String::new(),
+            probe: Vec::new(),
+            capacity: None,
+            standby: false,
+            nat: true,
+            source_prefixes: Vec::new(),
+            wired_address: None,
+        }
+    }
+}
