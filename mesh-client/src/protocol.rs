@@ -1,6 +1,7 @@
 //! The lines that cross the socket.
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
@@ -63,6 +64,15 @@ pub struct LinkReport {
     /// The share of time in which the medium was busy, from 0 to 1.
     pub busy: Option<f64>,
     pub bitrate_mbit: Option<f64>,
+}
+
+impl LinkReport {
+    /// The signals that a report may give.
+    pub const SIGNAL_DBM: RangeInclusive<f64> = -127.0..=0.0;
+    /// The busy shares that a report may give.
+    pub const BUSY: RangeInclusive<f64> = 0.0..=1.0;
+    /// The rates that a report may give.
+    pub const BITRATE_MBIT: RangeInclusive<f64> = 0.001..=4e6;
 }
 
 #[derive(Serialize, Deserialize)]

@@ -1,15 +1,29 @@
 //! The command line. Each command has a file with its `Args` and its `run`.
 
 mod check;
+mod events;
+mod gateways;
 mod keygen;
+mod link;
+mod neighbors;
 pub mod output;
+mod ranking;
+mod route;
+mod routes;
+mod status;
 pub mod table;
+mod topology;
+mod trace;
+mod tune;
 
 use std::io;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
+use mesh_client::{Client, DEFAULT_SOCKET, Request};
+use serde::de::DeserializeOwned;
 
 use crate::text::printable;
 
@@ -18,6 +32,9 @@ use crate::text::printable;
 #[command(name = "mesh-ctl", version)]
 #[command(after_help = "Example:\n  mesh-ctl run --config /etc/mesh-ctl/config.yaml")]
 pub struct Cli {
+    /// The daemon's control socket
+    #[arg(long, global = true, value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    socket: PathBuf,
     #[command(subcommand)]
     command: Command,
 }
@@ -26,13 +43,42 @@ pub struct Cli {
 enum Command {
     Check(check::Args),
     Keygen(keygen::Args),
+    Status(status::Args),
+    Neighbors(neighbors::Args),
+    Routes(routes::Args),
+    #[command(subcommand)]
+    Route(route::Args),
+    Gateways(gateways::Args),
+    Ranking(ranking::Args),
+    Topology(topology::Args),
+    Trace(trace::Args),
+    Events(events::Args),
+    #[command(subcommand)]
+    Link(link::Args),
+    Get(tune::Get),
+    Set(tune::Set),
+    Reload(tune::Reload),
 }
 
 impl Cli {
     fn run(self) -> Result<()> {
+        let socket = &self.socket;
         match self.command {
             Command::Check(args) => args.run(),
             Command::Keygen(args) => args.run(),
+            Command::Status(args) => args.run(socket),
+            Command::Neighbors(args) => args.run(socket),
+            Command::Routes(args) => args.run(socket),
+            Command::Route(args) => args.run(socket),
+            Command::Gateways(args) => args.run(socket),
+            Command::Ranking(args) => args.run(socket),
+            Command::Topology(args) => args.run(socket),
+            Command::Trace(args) => args.run(socket),
+            Command::Events(args) => args.run(socket),
+            Command::Link(args) => args.run(socket),
+            Command::Get(args) => args.run(socket),
+            Command::Set(args) => args.run(socket),
+            Command::Reload(args) => args.run(socket),
         }
     }
 }
@@ -48,6 +94,11 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// Puts one request to the daemon.
+fn ask<T: DeserializeOwned>(socket: &Path, request: Request) -> Result<T> {
+    Ok(Client::connect(socket)?.call(&request)?)
 }
 
 /// Whether output went to a pipe whose reader, such as `head`, has had enough.

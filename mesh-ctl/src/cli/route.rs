@@ -1,0 +1,57 @@
+use std::net::IpAddr;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use mesh_client::Request;
+use mesh_client::view::FoundRoute;
+
+use super::ask;
+use super::output::{Format, figure, path};
+use super::table::Table;
+
+const EXAMPLE: &str = "Example:\n  mesh-ctl route get 198.18.0.4";
+
+/// Search for routes
+#[derive(clap::Subcommand)]
+#[command(after_help = EXAMPLE)]
+pub enum Args {
+    /// Discover the routes to an address now, best first
+    #[command(after_help = EXAMPLE)]
+    Get {
+        /// A node, a host behind one, or an address beyond the gateways
+        address: IpAddr,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+impl Args {
+    pub fn run(self, socket: &Path) -> Result<()> {
+        let Self::Get { address, format } = self;
+        let routes: Vec<FoundRoute> = ask(socket, Request::RouteGet { address })?;
+        if format.json || !routes.is_empty() {
+            format.show(&routes, |routes| table(routes))?;
+        }
+        ensure!(!routes.is_empty(), no_route(address));
+        Ok(())
+    }
+}
+
+/// The error of a command that needed a route to `address`.
+pub(super) fn no_route(address: IpAddr) -> String {
+    format!("no route to {address} was found. Check the address, and see `mesh-ctl status`")
+}
+
+fn table(routes: &[FoundRoute]) -> Table {
+    let metrics: Vec<_> = routes.iter().take(1).flat_map(|route| route.metrics.keys()).collect();
+    let mut headings = vec![">HOPS".to_owned(), ">ETT µs".to_owned()];
+    headings.extend(metrics.iter().map(|name| format!(">{name}")));
+    headings.push("PATH".into());
+    Table::new(headings).rows(routes.iter().map(|route| {
+        let metric = |name: &&String| figure(route.metrics.get(*name).copied().flatten(), 2);
+        let mut cells = vec![route.hop_count.to_string(), figure(Some(route.ett_us), 1)];
+        cells.extend(metrics.iter().map(metric));
+        cells.push(path(&route.path));
+        cells
+    }))
+}
