@@ -210,6 +210,17 @@ impl Link {
         self
     }
 
+    /// Gives each receiver a reading of the sender's signal, through `link report`.
+    pub fn report_signal(&self, dbm: f64) -> &Self {
+        for way in &self.directions {
+            let (Radio { node, interface, .. }, neighbor) = (&way.receiver, &way.sender.node);
+            node.ctl(&format!(
+                "link report --interface {interface} --neighbor {neighbor} --signal {dbm}"
+            ));
+        }
+        self
+    }
+
     fn senders(&self) -> impl Iterator<Item = &Radio> {
         self.directions.iter().map(|way| &way.sender)
     }

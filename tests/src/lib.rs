@@ -26,6 +26,8 @@ mod outside;
 mod process;
 mod sandbox;
 mod traffic;
+mod two_paths;
+mod usage;
 mod wait;
 mod wire;
 
@@ -40,6 +42,7 @@ pub use outside::{Outside, Uplink};
 pub use process::{Outcome, Process};
 pub use serde_json::{Value, json};
 pub use traffic::*;
+pub use two_paths::TwoPaths;
 pub use wait::{PATIENCE, holds_for, millis, secs, wait_for, wait_until, wait_within};
 pub use wire::Wire;
 

@@ -157,8 +157,12 @@ impl Node {
         self.state.lock().router = router;
     }
 
+    pub fn router(&self) -> Router {
+        self.state.lock().router
+    }
+
     fn runs_mesh_ctl(&self) -> bool {
-        self.state.lock().router == Router::MeshCtl
+        self.router() == Router::MeshCtl
     }
 
     /// Starts the daemon, and waits until it takes commands.
@@ -169,8 +173,7 @@ impl Node {
 
     /// Starts the daemon, and does not wait.
     pub fn launch(&self) {
-        let router = self.state.lock().router;
-        self.launch_command(match router {
+        self.launch_command(match self.router() {
             Router::MeshCtl => {
                 let mut command = self.command(binary());
                 command.args(["run", "--config"]).arg(self.write_config());

@@ -1,1 +1,36 @@
-fn main() {}
+//! `cargo xtask`: everything that is done to the project, other than building it.
+
+mod bench;
+mod demo;
+mod setup;
+mod shell;
+mod soak;
+mod test;
+
+use clap::Parser;
+
+/// Each task first installs what it lacks, and uses sudo where it needs root.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Install the eBPF toolchain, and the tools that the other tasks use
+    Setup(setup::Options),
+    /// Show a small mesh of real daemons at work
+    Demo(demo::Options),
+    /// Check formatting and lints, and run every test
+    Test,
+    /// Measure mesh-ctl beside its peers
+    Bench(bench::Options),
+    /// Run a mesh under random faults, and check that it recovers
+    Soak(soak::Options),
+}
+
+fn main() -> anyhow::Result<()> {
+    match Task::parse() {
+        Task::Setup(options) => setup::run(&options),
+        Task::Demo(options) => demo::run(&options),
+        Task::Test => test::run(),
+        Task::Bench(options) => bench::run(&options),
+        Task::Soak(options) => soak::run(&options),
+    }
+}

@@ -12,8 +12,6 @@ use socket2::Type;
 use super::{POLL, Stop, Worker, domain_of, roomy_socket};
 use crate::{Host, secs, wait_until, wait_within};
 
-/// No stream sends for longer, even if nobody stops it.
-const LONGEST: Duration = secs(900);
 /// How long the last packet may take to arrive.
 const DRAIN: Duration = secs(2);
 
@@ -27,6 +25,7 @@ pub struct StreamPlan {
     port: u16,
     mark: u32,
     dscp: u8,
+    longest: Duration,
 }
 
 /// A running stream.
@@ -66,8 +65,8 @@ pub struct StreamReport {
 
 impl Host {
     pub fn stream(&self, to: &Host) -> StreamPlan {
-        let (from, to) = (self.clone(), to.clone());
-        StreamPlan { from, to, per_second: 500, size: 100, port: 0, mark: 0, dscp: 0 }
+        let (from, to, longest) = (self.clone(), to.clone(), secs(600));
+        StreamPlan { from, to, per_second: 500, size: 100, port: 0, mark: 0, dscp: 0, longest }
     }
 }
 
@@ -94,6 +93,15 @@ impl StreamPlan {
         Self { dscp, ..self }
     }
 
+    /// The time after which it ends even if nobody stops it. By default that is 10 minutes.
+    pub fn longest(self, longest: Duration) -> Self {
+        Self { longest, ..self }
+    }
+
+    fn interval(&self) -> Duration {
+        secs(1) / self.per_second
+    }
+
     pub fn start(self) -> Stream {
         let open = |host| roomy_socket(host, domain_of(self.to.address), Type::DGRAM, None);
         let (outlet, inlet) = (open(&self.from), open(&self.to));
@@ -108,30 +116,22 @@ impl StreamPlan {
 
         let (outlet, inlet) = (UdpSocket::from(outlet), UdpSocket::from(inlet));
         let to = inlet.local_addr().expect("a bound socket");
-        let (size, interval) = (self.size, secs(1) / self.per_second);
         let tally = Arc::<Mutex<Tally>>::default();
         let (sent, received) = (tally.clone(), tally.clone());
         Stream {
             tally,
-            interval,
+            interval: self.interval(),
             receiver: Worker::start(move |stop| receive(&inlet, &received, &stop)),
-            sender: Worker::start(move |stop| send(&outlet, to, size, interval, &sent, &stop)),
+            sender: Worker::start(move |stop| send(&outlet, to, &self, &sent, &stop)),
         }
     }
 }
 
-fn send(
-    socket: &UdpSocket,
-    to: SocketAddr,
-    size: usize,
-    interval: Duration,
-    tally: &Mutex<Tally>,
-    stop: &Stop,
-) {
+fn send(socket: &UdpSocket, to: SocketAddr, plan: &StreamPlan, tally: &Mutex<Tally>, stop: &Stop) {
     let start = Instant::now();
-    let mut packet = vec![0; size];
-    for number in (0u32..).take_while(|_| !stop.requested() && start.elapsed() < LONGEST) {
-        sleep((interval * number).saturating_sub(start.elapsed()));
+    let mut packet = vec![0; plan.size];
+    for number in (0u32..).take_while(|_| !stop.requested() && start.elapsed() < plan.longest) {
+        sleep((plan.interval() * number).saturating_sub(start.elapsed()));
         packet[..8].copy_from_slice(&u64::from(number).to_be_bytes());
         tally.lock().arrived.push(false);
         // A packet that the kernel refuses, say for want of a route, counts as lost.

@@ -1,0 +1,30 @@
+use std::time::Instant;
+
+use mesh_lab::Lab;
+
+use super::ROUTERS;
+use crate::bench::{Bench, Figure, Measure, Target};
+
+pub const MEASURE: Measure = Measure {
+    name: "cold-start",
+    about: "Time from starting a chain of four nodes until its ends answer each other",
+    repeats: 5,
+    take,
+};
+
+const TIME: Figure =
+    Figure { name: "Cold start of 4 nodes", unit: "s", target: Some(Target::AtMost(3.0)) };
+
+fn take(bench: &mut Bench) {
+    for (subject, router) in ROUTERS {
+        let lab = Lab::new();
+        let nodes = lab.numbered_nodes(4);
+        lab.chain(&nodes);
+        lab.use_router(router);
+        let start = Instant::now();
+        lab.launch();
+        nodes[0].wait_reaches(&nodes[3]);
+        nodes[0].wait_reaches(&nodes[3].v6());
+        bench.record(&TIME, subject, start.elapsed().as_secs_f64());
+    }
+}

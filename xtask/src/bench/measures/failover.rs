@@ -1,0 +1,79 @@
+use std::thread::sleep;
+
+use mesh_lab::{Lab, Router, Stream, TwoPaths, secs};
+
+use super::{MESH_CTL, ROUTERS};
+use crate::bench::{Bench, Figure, Measure, Target};
+
+pub const SILENCE: Measure = Measure {
+    name: "silent-break",
+    about: "Traffic lost when a link goes silent with its carrier up",
+    repeats: 5,
+    take: |bench| {
+        let figure = lost("Lost on a silent break", 250.0);
+        beside_babeld(bench, &figure, |mesh| _ = mesh.ad.cut());
+    },
+};
+
+pub const CARRIER: Measure = Measure {
+    name: "carrier-loss",
+    about: "Traffic lost when a link loses its carrier",
+    repeats: 5,
+    take: |bench| {
+        let figure = lost("Lost on carrier loss", 50.0);
+        beside_babeld(bench, &figure, |mesh| _ = mesh.ad.carrier(false));
+    },
+};
+
+/// babeld takes no signal readings, so to it a fade is a silent break.
+pub const FADE: Measure = Measure {
+    name: "fade",
+    about: "Traffic lost when a link fades by 5 dB/s until it dies",
+    repeats: 5,
+    take: |bench| {
+        for (subject, enabled) in [(MESH_CTL, true), ("preemptive off", false)] {
+            let prepare = |lab: &Lab| lab.configure("preemptive.enabled", enabled);
+            let value = lost_ms(prepare, TwoPaths::fade_out);
+            bench.record(&lost("Lost on a fade", 0.0), subject, value);
+        }
+    },
+};
+
+pub const fn lost(name: &'static str, most: f64) -> Figure {
+    Figure { name, unit: "ms", target: Some(Target::AtMost(most)) }
+}
+
+fn beside_babeld(bench: &mut Bench, figure: &Figure, fault: fn(&TwoPaths)) {
+    for (subject, router) in ROUTERS {
+        bench.record(figure, subject, lost_ms(|lab| lab.use_router(router), fault));
+    }
+}
+
+fn lost_ms(prepare: impl FnOnce(&Lab), fault: fn(&TwoPaths)) -> f64 {
+    let lab = Lab::new();
+    let mesh = TwoPaths::new(&lab);
+    prepare(&lab);
+    lab.start();
+    let stream = mesh.settled_stream();
+    let_settle(mesh.s.router());
+    fault(&mesh);
+    lost_until_recovery(stream)
+}
+
+/// Waits until a router has a history of its links, and then to a random phase of its timers.
+pub fn let_settle(router: Router) {
+    // babeld rates a link by its last 16 hellos, which are 4 s apart unless it is told otherwise.
+    let history = match router {
+        Router::Babeld { hello } => hello.unwrap_or(secs(4)) * 16,
+        Router::MeshCtl => secs(5),
+    };
+    sleep(history + secs(4).mul_f64(rand::random()));
+}
+
+/// The milliseconds of traffic that a stream has lost, once it has been whole for 3 s.
+pub fn lost_until_recovery(stream: Stream) -> f64 {
+    let first = stream.sent();
+    mesh_lab::wait_within(secs(120), || stream.has_run(first, 1500).then_some(()))
+        .expect("traffic recovers");
+    stream.stop().lost_time.as_secs_f64() * 1e3
+}

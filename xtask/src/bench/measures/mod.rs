@@ -1,0 +1,30 @@
+//! The measures, one in each file. `docs/performance.md` gives their methods.
+
+mod cold_start;
+mod failover;
+mod restart;
+mod town;
+
+use mesh_lab::{Router, millis};
+
+use super::Measure;
+
+/// In the order that they run.
+pub const MEASURES: &[Measure] = &[
+    cold_start::MEASURE,
+    failover::SILENCE,
+    failover::CARRIER,
+    failover::FADE,
+    restart::MEASURE,
+    town::MEASURE,
+];
+
+const MESH_CTL: &str = "mesh-ctl";
+const BABELD: &str = "babeld";
+
+/// mesh-ctl and babeld on their defaults, and babeld tuned for quick failover.
+const ROUTERS: [(&str, Router); 3] = [
+    (MESH_CTL, Router::MeshCtl),
+    (BABELD, Router::Babeld { hello: None }),
+    ("babeld, 100 ms hellos", Router::Babeld { hello: Some(millis(100)) }),
+];

@@ -1,0 +1,11 @@
+//! The scenes, one in each file.
+
+mod discovery;
+mod fade;
+mod failover;
+mod traffic;
+
+use super::Scene;
+
+/// In the order that they play.
+pub const SCENES: &[Scene] = &[discovery::SCENE, traffic::SCENE, failover::SCENE, fade::SCENE];

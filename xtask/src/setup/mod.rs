@@ -1,0 +1,43 @@
+//! Installing what a machine with only Rust lacks. Nothing is ever removed.
+
+mod apt;
+mod packages;
+mod toolchain;
+
+use anyhow::Result;
+
+use crate::shell::step;
+pub use toolchain::{Toolchain, install_toolchain};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Where the eBPF compiler comes from [default: the one that is installed, else Debian's]
+    #[arg(long)]
+    toolchain: Option<Toolchain>,
+    /// Also install what the tests and benchmarks need
+    #[arg(long)]
+    all: bool,
+}
+
+/// What a package is needed for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// Any network of namespaces, such as the demo's.
+    Lab,
+    Test,
+    Bench,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    install_toolchain(options.toolchain)?;
+    let purposes = if options.all { &[Purpose::Test, Purpose::Bench][..] } else { &[Purpose::Lab] };
+    purposes.iter().copied().try_for_each(install_packages)?;
+    step("Ready: `cargo build --release` makes target/release/mesh-ctl");
+    Ok(())
+}
+
+pub fn install_packages(purpose: Purpose) -> Result<()> {
+    let needed = |uses: &[Purpose]| uses.contains(&purpose) || uses.contains(&Purpose::Lab);
+    let rows = packages::PACKAGES.iter().filter(|(_, uses)| needed(uses));
+    apt::install(&rows.map(|&(name, _)| name).collect::<Vec<_>>())
+}
