@@ -23,6 +23,9 @@ pub fn tree(text: &str) -> Result<Node, Failure> {
     if is_json(text) {
         return pass.json(text);
     }
+    if text.trim_start().starts_with("//") {
+        return Err((Some(1), "a comment starts with #, not with //".into()));
+    }
     check_brackets(text)?;
     let first = pass.yaml(text)?;
     if pass.numbers.is_empty() {
@@ -95,6 +98,7 @@ impl Pass {
                 source if source.trim_start_matches(' ').starts_with('\t') => {
                     "; YAML is indented with spaces, not tabs"
                 }
+                source if source.starts_with("```") => "; remove the ``` lines around the text",
                 source if source.contains(['*', '!']) || source.contains("::") => {
                     "; a value that starts with * or !, or ends in a colon, needs quotes"
                 }

@@ -4,6 +4,7 @@
 
 pub mod event;
 pub mod io;
+pub mod rule;
 pub mod settings;
 mod units;
 pub mod view;

@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use ipnet::IpNet;
+use mesh_proto::rule::Rule;
 use mesh_proto::settings::text::{self, quoted};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -186,9 +187,13 @@ macro_rules! serde_as_text {
 serde_as_text!(Protocol, Ports, Dscp, Network);
 
 pub fn check(config: &Config) -> Result<(), Flaw> {
+    if let Some(name) = config.rule_variables.keys().find(|name| !Rule::is_variable_name(name)) {
+        let cause = format!("{}: use a letter, then letters, digits and `_`", quoted(name));
+        return Err(Flaw::new("rule_variables", cause));
+    }
     let policies = &config.policies;
     require(policies.len() <= MAX_POLICIES, "policies", format!("there are over {MAX_POLICIES}"))?;
-    for (index, Policy { name, matches, .. }) in policies.iter().enumerate() {
+    for (index, Policy { name, matches, rule, .. }) in policies.iter().enumerate() {
         let at = |key: &str| format!("policies.{index}.{key}");
         let allowed = |c: char| c.is_alphanumeric() || "-_. ".contains(c);
         let plain = (1..=MAX_NAME).contains(&name.chars().count()) && name.chars().all(allowed);
@@ -202,6 +207,8 @@ pub fn check(config: &Config) -> Result<(), Flaw> {
         let same = families.is_none_or(|(a, b)| a.0.addr().is_ipv4() == b.0.addr().is_ipv4());
         require(same, at("match.destination"), "no packet has one IPv4 and one IPv6 address")?;
         require(matches.mark != Some(0), at("match.mark"), "0 is the mark of unmarked packets")?;
+        Rule::parse(rule, &config.rule_variables)
+            .map_err(|e| Flaw::new(at("rule"), e.to_string()))?;
     }
     Ok(())
 }

@@ -89,6 +89,7 @@ fn a_mistake_gets_its_line_cause_and_remedy() {
         ("gateway: {uplink: 'a\" drop', probe: 198.19.0.1}", 5, "not an interface name"),
         ("policies:\n - name: a\n   match: {protocl: udp}", 7, "nearest valid key is `protocol`"),
         ("policies:\n - name: a\n   match: {port: 0}", 7, "policies.match.port: `0` is not a port"),
+        ("policies:\n - name: a\n   rule: MIN DELY", 7, "did you mean DELAY?\n  MIN DELY\n      ^"),
         ("car:\n\tk: 3", 6, "not tabs"),
     ];
     for (extra, line, words) in cases {

@@ -1,0 +1,112 @@
+//! Which copies of a query a relay forwards.
+//!
+//! The cheapest copy is often not the one that a rule wants, so a relay forwards each copy that no
+//! earlier one dominates. There can be exponentially many of those. The test therefore gets
+//! stricter as the relay uses up its allowance for the query.
+
+use super::metric::{Fold, Milli};
+use super::program::Rule;
+use super::tally::Tallies;
+use crate::NodeId;
+
+/// The most copies of one query that a node forwards.
+pub const MAX_COPIES: u8 = 24;
+
+/// A forwarded copy, reduced to what later ones are compared with.
+#[derive(Clone, Debug)]
+struct Forwarded {
+    /// Lower is better in each, whatever the rest of the route adds.
+    costs: Vec<Milli>,
+    /// By the objectives as they stand. Lower is better, the first deciding.
+    scores: Vec<Milli>,
+    /// A bit for each node passed, by a hash. A collision can cost a route, never break a rule.
+    passed: u128,
+    first_hop: Option<NodeId>,
+}
+
+impl Forwarded {
+    fn dominates(&self, other: &Self) -> bool {
+        self.scores <= other.scores && self.costs.iter().zip(&other.costs).all(|(a, b)| a <= b)
+    }
+
+    /// Whether it can go on wherever `other` can without a loop.
+    fn is_as_free_as(&self, other: &Self) -> bool {
+        self.passed & !other.passed == 0
+    }
+}
+
+/// The copies of one query that a node has forwarded.
+#[derive(Clone, Debug, Default)]
+pub struct Frontier {
+    copies: Vec<Forwarded>,
+}
+
+impl Frontier {
+    /// Whether to forward a copy that came through `path`, which starts at the source and has at
+    /// least one link. At most `allowance` copies are admitted in all.
+    pub fn admit(&mut self, rule: &Rule, route: &Tallies, path: &[NodeId], allowance: u8) -> bool {
+        let (used, allowance) = (self.copies.len(), usize::from(allowance.min(MAX_COPIES)));
+        if used >= allowance || !rule.can_fit(route) {
+            return false;
+        }
+        let bit = |node: &NodeId| 1 << (node.tag().0.wrapping_mul(0x9E37_79B9) >> 25);
+        let copy = Forwarded {
+            costs: costs(rule, route),
+            scores: rule.goals().map(|goal| rule.score(route, goal)).collect(),
+            passed: path.iter().map(bit).fold(0, |set, bit: u128| set | bit),
+            first_hop: path.get(1).copied(),
+        };
+        let mut better = self.copies.iter().filter(|earlier| earlier.dominates(&copy));
+        let admitted = match 3 * used / allowance {
+            // Several routes are wanted: keep the runners-up, and each way out of the source.
+            0 | 1 if rule.wanted() > 1 => {
+                let same_start = better.clone().any(|earlier| earlier.first_hop == copy.first_hop);
+                !same_start || better.count() < rule.wanted()
+            }
+            0 if gains_by_detour(rule) => !better.any(|earlier| earlier.is_as_free_as(&copy)),
+            0 | 1 => better.next().is_none(),
+            _ => self.sets_a_record(&copy),
+        };
+        self.copies.extend(admitted.then_some(copy));
+        admitted
+    }
+
+    /// Whether a copy is the best so far in some respect.
+    fn sets_a_record(&self, copy: &Forwarded) -> bool {
+        let lowest = |i: usize| self.copies.iter().all(|earlier| copy.costs[i] < earlier.costs[i]);
+        (0..copy.costs.len()).any(lowest)
+            || self.copies.iter().all(|earlier| copy.scores < earlier.scores)
+    }
+}
+
+fn costs(rule: &Rule, route: &Tallies) -> Vec<Milli> {
+    let limits = rule.constraints().map(|limit| {
+        let (total, count) = rule.fraction(route, limit.metric, limit.fold);
+        let excess = total - limit.value * count;
+        match (limit.fold, limit.compare.wants_low()) {
+            (Fold::Min | Fold::Max, _) => Milli::from(!rule.meets(route, limit)),
+            (Fold::Sum | Fold::Mean, true) => excess,
+            // A sum that has passed its lower limit stays past it.
+            (Fold::Sum, false) => (-excess).max(-1),
+            (Fold::Mean, false) => -excess,
+        }
+    });
+    let mut costs: Vec<_> = limits.collect();
+    // What follows can close a lead in a mean or a minimum, and then ETT and length decide.
+    if rule.objectives().iter().any(|goal| goal.metric.definition().fold != Fold::Sum) {
+        costs.extend(rule.goals().map(|goal| rule.score(route, goal)));
+    }
+    costs
+}
+
+/// Whether a route can do better under the rule by being longer. If not, a dominant copy that
+/// would run into itself has a shortcut that is better still.
+fn gains_by_detour(rule: &Rule) -> bool {
+    let gains = |fold, low: bool| match fold {
+        Fold::Sum | Fold::Max => !low,
+        Fold::Min => low,
+        Fold::Mean => true,
+    };
+    rule.constraints().any(|limit| gains(limit.fold, limit.compare.wants_low()))
+        || rule.objectives().iter().any(|goal| gains(goal.metric.definition().fold, !goal.maximize))
+}
