@@ -54,6 +54,18 @@ impl Node {
         row[field].as_u64().unwrap_or_else(|| panic!("no {field} in {row}"))
     }
 
+    /// One of the protocol's counters in `status`, such as `queries_sent`.
+    #[track_caller]
+    pub fn counter(&self, name: &str) -> u64 {
+        self.json("status")["counters"][name].as_u64().expect("a counter of that name")
+    }
+
+    /// The packets that the forwarding plane has dropped for a reason, such as `truncated`.
+    #[track_caller]
+    pub fn drops(&self, reason: &str) -> u64 {
+        self.json("status")["drops"][reason].as_u64().expect("a drop reason of that name")
+    }
+
     pub fn links_up(&self) -> usize {
         self.rows("neighbors").iter().filter(|row| row["state"] == "up").count()
     }

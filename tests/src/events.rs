@@ -1,25 +1,37 @@
-//! Collecting a node's `events`.
+//! Collecting a node's events.
 
-use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::thread;
 
-use crate::{Node, PATIENCE, Process, Value, wait_until, wait_within};
+use parking_lot::Mutex;
 
-/// The events that a node has reported since [`Node::events`].
-pub struct Events(Process);
+use crate::{Node, PATIENCE, Value, wait_within};
+
+/// The events that a node's daemon has reported since [`Node::events`].
+pub struct Events(Arc<Mutex<Vec<Value>>>);
 
 impl Node {
     pub fn events(&self) -> Events {
-        let process = self.spawn_command(self.ctl_command("events --json"));
-        wait_until("`events` connects", || awaits_an_answer(process.pid()));
-        // The daemon takes requests in order, so by this answer it has seen the subscription.
-        self.json("neighbors");
-        Events(process)
+        // Unlike the `events` command, the socket says when the subscription is in force.
+        let mut socket = UnixStream::connect(self.socket()).expect("the daemon runs");
+        socket.write_all(b"{\"version\":1,\"command\":\"events\"}\n").expect("subscribe");
+        let lines = BufReader::new(socket).lines().map_while(Result::ok);
+        let mut replies = lines.map(|line| serde_json::from_str::<Value>(&line).expect("JSON"));
+        let first = replies.next().expect("the daemon answers");
+        assert!(first.get("result").is_some(), "{first}");
+
+        let events = Events(Arc::default());
+        let list = events.0.clone();
+        thread::spawn(move || replies.for_each(|reply| list.lock().push(reply["result"].clone())));
+        events
     }
 }
 
 impl Events {
     pub fn all(&self) -> Vec<Value> {
-        self.0.output().lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+        self.0.lock().clone()
     }
 
     /// Those of one kind, such as `route_changed`.
@@ -35,17 +47,9 @@ impl Events {
     #[track_caller]
     pub fn wait_for(&self, kind: &str) -> Value {
         let Some(event) = wait_within(PATIENCE, || self.of(kind).into_iter().next()) else {
-            panic!("gave up waiting for {kind} among:\n{}", self.0.output())
+            panic!("gave up waiting for {kind} among {:#}", Value::from(self.all()))
         };
         assert!(event["reason"].as_str().is_some_and(|reason| !reason.is_empty()), "{event}");
         event
     }
-}
-
-/// Whether a process has a socket open and is asleep.
-fn awaits_an_answer(pid: u32) -> bool {
-    let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
-    let mut targets = files.filter_map(|file| fs::read_link(file.path()).ok());
-    targets.any(|target| target.to_string_lossy().starts_with("socket:"))
-        && fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| stat.contains(") S "))
 }

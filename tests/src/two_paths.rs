@@ -8,6 +8,7 @@ use crate::{Lab, Link, Node, Stream, millis, secs, wait_until};
 /// Where a fade starts, and where its link goes silent, in dBm.
 const GOOD_SIGNAL: f64 = -65.0;
 const DEAD_SIGNAL: f64 = -92.0;
+const LOAD_BYTES: usize = 1200;
 
 /// A short path and a long one. The link a-d has a channel to itself, and so its own carrier.
 ///
@@ -29,6 +30,8 @@ pub struct TwoPaths {
 impl TwoPaths {
     pub const SHORT: &str = "s-a-d";
     pub const LONG: &str = "s-b-c-d";
+    /// A rate for a-d that is cheap to overload.
+    pub const NARROW_MBIT: f64 = 5.0;
 
     pub fn new(lab: &Lab) -> Self {
         let [s, a, b, c, d] = lab.nodes(["s", "a", "b", "c", "d"]);
@@ -55,6 +58,12 @@ impl TwoPaths {
             relayed() - before >= sent as u64 && trial.has_run(first, sent * 9 / 10)
         });
         self.s.stream(&self.d).start()
+    }
+
+    /// Offers the short path three times the capacity that [`Self::NARROW_MBIT`] gives it.
+    pub fn overload(&self) -> Stream {
+        let per_second = 3.0 * Self::NARROW_MBIT * 1e6 / 8.0 / LOAD_BYTES as f64;
+        self.s.stream(&self.d).size(LOAD_BYTES).per_second(per_second as u32).start()
     }
 
     /// Lowers the signal that both ends of a-d report by 5 dB/s, and cuts the link at −92 dBm.

@@ -39,6 +39,25 @@ pub const FADE: Measure = Measure {
     },
 };
 
+pub const UNDER_LOAD: Measure = Measure {
+    name: "busy-break",
+    about: "The outage when a link goes silent while it is offered three times its capacity",
+    repeats: 5,
+    take: |bench| {
+        let lab = Lab::new();
+        let mesh = TwoPaths::new(&lab);
+        mesh.ad.rate(TwoPaths::NARROW_MBIT);
+        lab.start();
+        let (stream, _load) = (mesh.settled_stream(), mesh.overload());
+        let_settle(Router::MeshCtl);
+        assert_eq!(mesh.s.path_to(&mesh.d), TwoPaths::SHORT, "the load stays on a-d");
+        mesh.ad.cut();
+        stream.wait_for_run(1500);
+        let gap = stream.stop().longest_gap.as_secs_f64() * 1e3;
+        bench.record(&lost("Outage on a break under load", 1000.0), MESH_CTL, gap);
+    },
+};
+
 pub const fn lost(name: &'static str, most: f64) -> Figure {
     Figure { name, unit: "ms", target: Some(Target::AtMost(most)) }
 }

@@ -15,6 +15,7 @@ pub const MEASURES: &[Measure] = &[
     failover::SILENCE,
     failover::CARRIER,
     failover::FADE,
+    failover::UNDER_LOAD,
     restart::MEASURE,
     town::MEASURE,
 ];
