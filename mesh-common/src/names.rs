@@ -11,6 +11,7 @@ pub const MAX_LINKS: u16 = 1024;
 /// stale label does not match the slot's next tenant.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[repr(transparent)]
 pub struct LinkLabel(pub u16);
 
@@ -42,6 +43,7 @@ impl NodeTag {
 /// A signal level, in half decibels above −128 dBm. A link is weak when `signal < threshold`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[repr(transparent)]
 pub struct Dbm(pub u8);
 

@@ -1,0 +1,184 @@
+//! Keeps out frames from strangers and recordings of old ones, without a clock (after RFC 8967).
+//!
+//! A sender numbers its frames within a random session. A session is believed only once its sender
+//! has answered a fresh challenge, and from then on its numbers must rise.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use mesh_common::MAX_LINKS;
+use rand::Rng;
+
+use crate::context::{Context, millis, secs};
+use crate::event::{Counter, EventKind};
+use crate::io::{Command, Key, Plane, Received, Transmit};
+use crate::wire::{self, Challenge, Envelope, FrameError, Message, Response};
+use crate::{Mac, Node, PortId, Time};
+
+/// The size of an Ethernet header, which the byte counters include.
+pub(crate) const ETHERNET_HEADER: usize = 14;
+/// The least time between challenges to one sender, and between responses to it.
+const HANDSHAKE_GAP: Duration = millis(80);
+const NONCE_LIFETIME: Duration = secs(5);
+/// Forgetting a sender is safe: it only has to answer a challenge again.
+const PEER_LIFETIME: Duration = secs(300);
+const MAX_PEERS: usize = 2 * MAX_LINKS as usize;
+
+pub(crate) struct Auth {
+    /// The first signs. Without authentication there is one, of zeros, that acts as a checksum.
+    keys: Vec<Key>,
+    session: u64,
+    counter: u32,
+    peers: BTreeMap<(PortId, Mac), Peer>,
+}
+
+struct Peer {
+    session: Option<u64>,
+    /// The highest counter seen by unicast and by broadcast. Wi-Fi reorders between the two.
+    highest: [u32; 2],
+    nonce: Option<([u8; 16], Time)>,
+    challenged: Time,
+    answered: Time,
+    heard: Time,
+}
+
+impl Auth {
+    pub fn new(ctx: &mut Context, keys: Vec<Key>) -> Self {
+        let session = ctx.rng.random();
+        let mut auth = Self { keys: Vec::new(), session, counter: 0, peers: BTreeMap::new() };
+        auth.set_keys(keys);
+        auth
+    }
+
+    pub fn set_keys(&mut self, keys: Vec<Key>) {
+        self.keys = if keys.is_empty() { vec![Key([0; 32])] } else { keys };
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        self.peers.retain(|_, peer| {
+            now - peer.heard < if peer.session.is_some() { PEER_LIFETIME } else { NONCE_LIFETIME }
+        });
+    }
+}
+
+impl Peer {
+    fn new(now: Time) -> Self {
+        let never = Time::NEVER;
+        Self {
+            session: None,
+            highest: [0; 2],
+            nonce: None,
+            challenged: never,
+            answered: never,
+            heard: now,
+        }
+    }
+
+    /// Believes the envelope's session if `messages` answer the open challenge.
+    fn verify(&mut self, now: Time, envelope: Envelope, messages: &[Message]) -> bool {
+        let proved = self.nonce.is_some_and(|(nonce, issued)| {
+            now - issued < NONCE_LIFETIME && messages.contains(&Response { nonce }.into())
+        });
+        if proved {
+            (self.session, self.highest) = (Some(envelope.session), [envelope.counter; 2]);
+            (self.nonce, self.heard) = (None, now);
+        }
+        proved
+    }
+
+    fn challenge(&mut self, ctx: &mut Context) -> Option<Challenge> {
+        (ctx.now - self.challenged >= HANDSHAKE_GAP).then(|| {
+            self.challenged = ctx.now;
+            // Repeats keep their nonce, or a slow answer would always be for an outdated one.
+            let open = self.nonce.filter(|(_, issued)| ctx.now - *issued < NONCE_LIFETIME / 2);
+            let (nonce, _) =
+                *self.nonce.insert(open.unwrap_or_else(|| (ctx.rng.random(), ctx.now)));
+            Challenge { nonce }
+        })
+    }
+
+    fn respond(&mut self, now: Time, messages: &[Message]) -> Option<Response> {
+        let Some(Message::Challenge(challenge)) = messages.first() else { return None };
+        (now - self.answered >= HANDSHAKE_GAP / 2).then(|| {
+            self.answered = now;
+            Response { nonce: challenge.nonce }
+        })
+    }
+}
+
+impl Node {
+    /// Sends one message in a frame of its own.
+    pub(crate) fn transmit(&mut self, port: PortId, to: Mac, message: &Message) {
+        let Some(from) = self.ports.get(&port).filter(|state| state.port.carrier) else { return };
+        let auth = &mut self.auth;
+        if auth.counter == u32::MAX {
+            (auth.session, auth.counter) = (self.ctx.rng.random(), 0);
+        }
+        auth.counter += 1;
+        let envelope =
+            Envelope { from: from.port.mac, to, session: auth.session, counter: auth.counter };
+        let payload = wire::seal(&auth.keys[0], envelope, &message.encode());
+        self.ctx.count(Counter::ControlFramesSent);
+        self.ctx.add(Counter::ControlBytesSent, ETHERNET_HEADER + payload.len());
+        self.ctx.command(Command::Transmit(Transmit { port, to, plane: Plane::Control, payload }));
+    }
+
+    /// The messages of a frame that is authentic and new. It does the handshake on the way.
+    pub(crate) fn admit(&mut self, frame: Received<'_>) -> Option<Vec<Message>> {
+        let (envelope, messages) = self.unseal(frame)?;
+        let (ctx, peers) = (&mut self.ctx, &mut self.auth.peers);
+        if peers.len() >= MAX_PEERS && !peers.contains_key(&(frame.port, frame.from)) {
+            ctx.table_full("neighbours");
+            return None;
+        }
+        let peer = peers.entry((frame.port, frame.from)).or_insert_with(|| Peer::new(ctx.now));
+        let known = peer.session == Some(envelope.session);
+        if known {
+            let highest = &mut peer.highest[usize::from(frame.broadcast)];
+            if envelope.counter <= *highest {
+                ctx.count(Counter::DroppedReplay);
+                return None;
+            }
+            (*highest, peer.heard) = (envelope.counter, ctx.now);
+        }
+        let proved = !known && peer.verify(ctx.now, envelope, &messages);
+        let response = peer.respond(ctx.now, &messages).map(Message::from);
+        let challenge =
+            (!known && !proved).then(|| peer.challenge(ctx)).flatten().map(Message::from);
+        for message in [response, challenge].iter().flatten() {
+            self.transmit(frame.port, frame.from, message);
+        }
+        if proved {
+            self.greet(frame.port, frame.from);
+        } else if !known {
+            self.ctx.count(Counter::DroppedUnverified);
+        }
+        known.then_some(messages)
+    }
+
+    fn unseal(&mut self, frame: Received<'_>) -> Option<(Envelope, Vec<Message>)> {
+        let port = &self.ports.get(&frame.port)?.port;
+        let to = if frame.broadcast { Mac::BROADCAST } else { port.mac };
+        self.ctx.count(Counter::ControlFramesReceived);
+        self.ctx.add(Counter::ControlBytesReceived, ETHERNET_HEADER + frame.payload.len());
+        let opened = wire::open(&self.auth.keys, frame.from, to, frame.payload)
+            .and_then(|(envelope, body)| Ok((envelope, Message::decode_all(body)?)));
+        match opened {
+            // Our own frames come back from access points, and between two ports on one segment.
+            Ok(opened) => {
+                return Some(opened).filter(|(seen, _)| seen.session != self.auth.session);
+            }
+            Err(FrameError::Malformed) => self.ctx.count(Counter::DroppedMalformed),
+            Err(FrameError::Version) => self.ctx.count(Counter::DroppedVersion),
+            Err(FrameError::BadKey) => {
+                self.ctx.count(Counter::DroppedBadKey);
+                self.ctx.rare_event(
+                    EventKind::KeyMismatch,
+                    format_args!("{} on {}", frame.from, port.name),
+                    "its control frames fail authentication; give both nodes the same key",
+                );
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,149 @@
+//! What every mechanism needs: the time, the settings, randomness, timers and a way out.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::fmt::Display;
+use std::time::Duration;
+
+use mesh_common::LinkLabel;
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64;
+use strum::EnumCount;
+
+use crate::event::{Counter, Event, EventKind};
+use crate::io::{Command, RequestId, Write};
+use crate::wire::Stamp;
+use crate::{NodeId, PortId, Settings, Time};
+
+pub(crate) const fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub(crate) const fn secs(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+/// Something that is due later. Each has one deadline at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Timer {
+    Housekeeping,
+    Hello(PortId),
+    Link(LinkLabel),
+    Forward(NodeId, Stamp),
+    Deter(NodeId),
+    Searches,
+    Request(RequestId),
+    Trace(RequestId),
+    Advert,
+    Claim,
+}
+
+pub(crate) struct Context {
+    pub id: NodeId,
+    pub now: Time,
+    pub settings: Settings,
+    pub rng: Pcg64,
+    pub commands: VecDeque<Command>,
+    /// The last stamp that this node put on a flood or reply.
+    pub stamp: Stamp,
+    counts: [u64; Counter::COUNT],
+    deadlines: BTreeMap<Timer, Time>,
+    agenda: BTreeSet<(Time, Timer)>,
+    /// When each kind of fault may next be reported.
+    quiet_until: [Time; EventKind::COUNT],
+}
+
+impl Context {
+    pub fn new(id: NodeId, settings: Settings, seed: [u8; 32], now: Time) -> Self {
+        let mut rng = Pcg64::from_seed(*blake3::hash(&seed).as_bytes());
+        Self {
+            id,
+            now,
+            settings,
+            stamp: Stamp { boot: rng.random(), sequence: 0 },
+            rng,
+            commands: VecDeque::new(),
+            counts: [0; Counter::COUNT],
+            deadlines: BTreeMap::new(),
+            agenda: BTreeSet::new(),
+            quiet_until: [Time::NEVER; EventKind::COUNT],
+        }
+    }
+
+    pub fn next_stamp(&mut self) -> Stamp {
+        self.stamp.sequence = self.stamp.sequence.wrapping_add(1);
+        self.stamp
+    }
+
+    /// A random time between `low` and `high` times `span`.
+    pub fn jitter(&mut self, span: Duration, low: f64, high: f64) -> Duration {
+        span.mul_f64(self.rng.random_range(low..=high))
+    }
+
+    pub fn command(&mut self, command: Command) {
+        self.commands.push_back(command);
+    }
+
+    pub fn write(&mut self, write: Write) {
+        self.command(Command::Write(write));
+    }
+
+    pub fn event(&mut self, kind: EventKind, subject: impl Display, reason: impl Display) {
+        let (subject, reason) = (subject.to_string(), reason.to_string());
+        self.command(Command::Event(Event { kind, subject, reason }));
+    }
+
+    /// Reports something that others can cause at any rate, at most once in 10 s for each kind.
+    pub fn rare_event(&mut self, kind: EventKind, subject: impl Display, reason: impl Display) {
+        if self.now >= self.quiet_until[kind as usize] {
+            self.quiet_until[kind as usize] = self.now + secs(10);
+            self.event(kind, subject, reason);
+        }
+    }
+
+    pub fn table_full(&mut self, table: &str) {
+        self.count(Counter::TableRefusals);
+        self.rare_event(EventKind::TableFull, table, "the table is full; new entries are refused");
+    }
+
+    pub fn count(&mut self, counter: Counter) {
+        self.add(counter, 1);
+    }
+
+    pub fn add(&mut self, counter: Counter, amount: usize) {
+        self.counts[counter as usize] += amount as u64;
+    }
+
+    pub fn counted(&self, counter: Counter) -> u64 {
+        self.counts[counter as usize]
+    }
+
+    /// Makes `timer` fire at `deadline`, unless it is already due sooner.
+    pub fn wake_by(&mut self, timer: Timer, deadline: Time) {
+        let deadline = deadline.max(self.now);
+        if self.deadlines.get(&timer).is_none_or(|set| deadline < *set) {
+            self.cancel(timer);
+            self.deadlines.insert(timer, deadline);
+            self.agenda.insert((deadline, timer));
+        }
+    }
+
+    pub fn wake_within(&mut self, timer: Timer, span: Duration) {
+        self.wake_by(timer, self.now + span);
+    }
+
+    pub fn cancel(&mut self, timer: Timer) {
+        if let Some(deadline) = self.deadlines.remove(&timer) {
+            self.agenda.remove(&(deadline, timer));
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.agenda.first().map(|(deadline, _)| *deadline)
+    }
+
+    pub fn pop_due(&mut self) -> Option<Timer> {
+        let (_, timer) = *self.agenda.first().filter(|(deadline, _)| *deadline <= self.now)?;
+        self.cancel(timer);
+        Some(timer)
+    }
+}

@@ -1,0 +1,283 @@
+//! Forwards queries and advertisements, and replies to queries for our own addresses.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use mesh_common::{Dbm, LinkLabel};
+
+use crate::bucket::Bucket;
+use crate::context::{Timer, millis, secs};
+use crate::event::Counter;
+use crate::path::{Hop, Path, Scale, Score};
+use crate::route::Via;
+use crate::view::LinkState;
+use crate::wire::{Advert, Message, Query, Reply, Report, Stamp};
+use crate::{Mac, Node, NodeId, PortId, Time};
+
+const MAX_FLOODS: usize = 8192;
+/// Longer than any copy of a query can be under way.
+const QUERY_MEMORY: Duration = secs(10);
+/// The most times that one flood is forwarded, or answered.
+const MAX_SENDS: u32 = 8;
+/// The random delay before a first forward. It grows with each further one, so that better copies
+/// that trickle in share a transmission.
+const FORWARD_DELAY: Duration = millis(6);
+/// The extra delay for each transmission that the arrival link wastes, which lets good copies lead.
+const LOSS_DELAY: Duration = millis(6);
+/// How much cheaper a copy must be to be worth forwarding again.
+const IMPROVEMENT: f64 = 0.005;
+
+/// What a flood is for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Purpose {
+    Query {
+        target: IpAddr,
+        min_signal: Dbm,
+    },
+    /// The gateway table has the advertisement's content.
+    Advert,
+}
+
+struct Flood {
+    purpose: Purpose,
+    prefixes: Vec<IpNet>,
+    /// Paths from the origin to here that wait to be forwarded, and when each was known to work.
+    waiting: Vec<(Path, Time)>,
+    /// The best that each port has been sent.
+    sent: Vec<(PortId, Score)>,
+    /// The paths that replies have been sent along, best first.
+    answered: Vec<Path>,
+    sends: u32,
+    began: Time,
+}
+
+#[derive(Default)]
+pub(crate) struct Floods {
+    table: BTreeMap<(NodeId, Stamp), Flood>,
+    rates: BTreeMap<NodeId, Bucket>,
+}
+
+impl Floods {
+    fn of(&mut self, origin: NodeId) -> impl Iterator<Item = (Stamp, &mut Flood)> {
+        let from = (origin, Stamp { boot: [0; 4], sequence: 0 });
+        let floods = self.table.range_mut(from..).take_while(move |((node, _), _)| *node == origin);
+        floods.map(|((_, stamp), flood)| (*stamp, flood))
+    }
+
+    /// Whether `origin` is within its rate of floods. It is above the rate that a node keeps to.
+    pub fn allow(&mut self, now: Time, origin: NodeId) -> bool {
+        self.rates.entry(origin).or_insert_with(|| Bucket::new(30, 80)).take(now)
+    }
+}
+
+impl Flood {
+    fn scale(&self, own: Scale) -> Scale {
+        match self.purpose {
+            Purpose::Query { min_signal, .. } => Scale { min_signal, ..own },
+            Purpose::Advert => own,
+        }
+    }
+
+    /// Whether `path` is the best copy so far, or would make a better backup than the others.
+    fn deserves_reply(&mut self, path: &Path, scale: Scale) -> bool {
+        let place = match self.answered.split_first() {
+            _ if self.answered.len() >= MAX_SENDS as usize => None,
+            Some((best, others)) if !path.score(scale).beats(best.score(scale), IMPROVEMENT) => {
+                let overlap = |path: &Path| (path.shared_links(best), path.score(scale));
+                let novel = !path.same_links(best)
+                    && others.iter().all(|other| overlap(path) < overlap(other));
+                novel.then_some(self.answered.len())
+            }
+            _ => Some(0),
+        };
+        place.map(|place| self.answered.insert(place, path.clone())).is_some()
+    }
+}
+
+impl Node {
+    /// What this node says of itself, at the start of `path`.
+    pub(crate) fn own_report(&self, stamp: Stamp, path: Path) -> Report {
+        Report { stamp, path, prefixes: self.identity.prefixes.clone(), age_ms: 0 }
+    }
+
+    /// Learns from a report whose path ends at the neighbour on `label`. Returns the path to here.
+    pub(crate) fn hear_report(
+        &mut self,
+        label: LinkLabel,
+        report: &Report,
+        via: Via,
+    ) -> Option<Path> {
+        let hop = self.links.usable(label).filter(|hop| hop.node == report.path.last())?;
+        self.check_for_duplicate(report);
+        let arrival = Hop { node: self.ctx.id, label: hop.back, back: hop.label, ..hop };
+        let Some(path) = report.path.extended(arrival) else {
+            self.neighbor_has_no_route(report.path.origin, hop.node);
+            return None;
+        };
+        self.learn(path.reversed(), report, via).then_some(path)
+    }
+
+    pub(crate) fn handle_query(&mut self, label: LinkLabel, query: &Query) {
+        let purpose = Purpose::Query { target: query.target, min_signal: query.min_signal };
+        if let Some(path) = self.hear_report(label, &query.report, Via::Flood) {
+            self.take_copy(&query.report, purpose, path);
+        }
+    }
+
+    /// Adds a copy to its flood, which begins here if it is the first.
+    pub(crate) fn take_copy(&mut self, report: &Report, purpose: Purpose, path: Path) {
+        let (key, now) = ((path.origin, report.stamp), self.ctx.now);
+        if !self.floods.table.contains_key(&key) {
+            if self.floods.table.len() >= MAX_FLOODS {
+                return self.ctx.table_full("floods");
+            }
+            let allowed = self.floods.allow(now, path.origin);
+            if !allowed {
+                self.ctx.count(Counter::FloodsLimited);
+            }
+            let flood = Flood {
+                purpose,
+                prefixes: report.prefixes.clone(),
+                waiting: Vec::new(),
+                sent: Vec::new(),
+                answered: Vec::new(),
+                sends: if allowed { 0 } else { MAX_SENDS },
+                began: now,
+            };
+            self.floods.table.insert(key, flood);
+        }
+        self.spread(report.stamp, path, now - millis(report.age_ms.into()));
+    }
+
+    /// Gives a path that a neighbour offered to its origin's queries that are still under way.
+    pub(crate) fn announce(&mut self, report: &Report, path: &Path) {
+        let now = self.ctx.now;
+        let live = |flood: &Flood| {
+            matches!(flood.purpose, Purpose::Query { .. }) && now - flood.began < secs(1)
+        };
+        let floods = self.floods.of(path.origin).filter(|(_, flood)| live(flood));
+        for stamp in floods.map(|(stamp, _)| stamp).collect::<Vec<_>>() {
+            self.spread(stamp, path.clone(), now - millis(report.age_ms.into()));
+        }
+    }
+
+    fn spread(&mut self, stamp: Stamp, path: Path, heard: Time) {
+        let (origin, own_scale) = (path.origin, self.scale());
+        let flood = self.floods.table.get_mut(&(origin, stamp));
+        let Some(flood) = flood.filter(|flood| flood.sends < MAX_SENDS) else { return };
+        let scale = flood.scale(own_scale);
+        let mut reply_for = None;
+        let mut ends_here = false;
+        if let Purpose::Query { target, .. } = flood.purpose {
+            let ours = self.identity.prefixes.iter().any(|prefix| prefix.contains(&target));
+            reply_for =
+                (ours && flood.deserves_reply(&path, scale)).then(|| (target, path.reversed()));
+            // Another node may announce the same network, or a smaller one inside it.
+            ends_here = self.identity.prefixes.contains(&target.into());
+        }
+        if !ends_here {
+            let wasted = path.hops.last().map_or(0, |hop| hop.etx.saturating_sub(100).min(500));
+            let delay = self.ctx.jitter(FORWARD_DELAY * (1 << flood.sends), 0.1, 1.0)
+                + LOSS_DELAY * wasted / 100;
+            flood.waiting.push((path, heard));
+            flood.waiting.sort_by_key(|(path, _)| path.score(scale));
+            flood.waiting.truncate(self.ports.len().max(1) * 2 - 1);
+            self.ctx.wake_within(Timer::Forward(origin, stamp), delay);
+        }
+        if let Some((target, way)) = reply_for {
+            let (stamp, first) = (self.ctx.next_stamp(), way.hops[0].label);
+            self.ctx.count(Counter::RepliesSent);
+            self.send(first, Reply { report: self.own_report(stamp, way), target });
+        }
+    }
+
+    /// Lets the floods of `origin` that DETER held back go on.
+    pub(crate) fn resume_floods(&mut self, origin: NodeId) {
+        for (stamp, _) in self.floods.of(origin).filter(|(_, flood)| !flood.waiting.is_empty()) {
+            let delay = self.ctx.jitter(FORWARD_DELAY, 0.1, 1.0);
+            self.ctx.wake_within(Timer::Forward(origin, stamp), delay);
+        }
+    }
+
+    pub(crate) fn forward_flood(&mut self, origin: NodeId, stamp: Stamp) {
+        if self.deter.holds(origin) {
+            return;
+        }
+        let (ports, own_scale, now) = (self.flood_ports(), self.scale(), self.ctx.now);
+        let Some(flood) = self.floods.table.get_mut(&(origin, stamp)) else { return };
+        let (waiting, scale) = (std::mem::take(&mut flood.waiting), flood.scale(own_scale));
+        let mut out = Vec::new();
+        for port in ports {
+            // The best copy differs by port, since relaying on the arrival channel costs more.
+            let channel = self.ports[&port].port.channel.unwrap_or(0);
+            let scored = waiting.iter().map(|copy| (copy.0.score_onward(scale, channel), copy));
+            let Some((score, (path, heard))) = scored.min_by_key(|(score, _)| *score) else {
+                continue;
+            };
+            let better =
+                flood.sent.iter().all(|(on, best)| *on != port || score.beats(*best, IMPROVEMENT));
+            let mut audience =
+                self.links.iter().filter(|link| link.port == port && link.hop.is_some());
+            if better && audience.any(|link| path.position(link.neighbor).is_none()) {
+                flood.sent.retain(|(on, _)| *on != port);
+                flood.sent.push((port, score));
+                let (prefixes, age_ms) = (flood.prefixes.clone(), Report::age_of(now - *heard));
+                out.push((port, Report { stamp, path: path.clone(), prefixes, age_ms }));
+            }
+        }
+        flood.sends += u32::from(!out.is_empty());
+        let purpose = flood.purpose;
+        for (port, report) in out {
+            let message: Message = match purpose {
+                Purpose::Query { target, min_signal } => {
+                    Query { report, target, min_signal }.into()
+                }
+                Purpose::Advert => match self.gateways.service(now, origin) {
+                    Some((latest, service)) if latest == stamp => Advert { report, service }.into(),
+                    _ => continue,
+                },
+            };
+            self.ctx.count(Counter::FloodsForwarded);
+            self.transmit(port, Mac::BROADCAST, &message);
+        }
+    }
+
+    /// For a message that came over `label` and travels along `path`: the way back to its origin,
+    /// and the next link unless it ends here.
+    pub(crate) fn step_along(
+        &self,
+        label: LinkLabel,
+        path: &Path,
+    ) -> Option<(Path, Option<LinkLabel>)> {
+        let (behind, ahead) = path.hops.split_at(path.position(self.ctx.id)?);
+        let next = ahead.first().map(|hop| hop.label);
+        let works = |label| self.links.get(label).is_some_and(|link| link.state != LinkState::Down);
+        (behind.last()?.back == label && works(label) && next.is_none_or(works))
+            .then(|| (Path { origin: path.origin, hops: behind.to_vec() }.reversed(), next))
+    }
+
+    pub(crate) fn handle_reply(&mut self, label: LinkLabel, reply: Reply) {
+        let Some((route, next)) = self.step_along(label, &reply.report.path) else { return };
+        let owner = route.last();
+        let learned = self.learn(
+            route,
+            &reply.report,
+            if next.is_some() { Via::Reply } else { Via::OwnReply },
+        );
+        match next {
+            Some(next) => self.send(next, reply),
+            None if learned => self.search_succeeded(reply.target, owner),
+            None => {}
+        }
+    }
+
+    pub(crate) fn expire_floods(&mut self) {
+        let now = self.ctx.now;
+        self.floods.table.retain(|(origin, stamp), flood| {
+            now - flood.began < QUERY_MEMORY || self.gateways.latest(*origin) == Some(*stamp)
+        });
+        self.floods.rates.retain(|_, rate| !rate.is_full(now));
+    }
+}

@@ -1,0 +1,136 @@
+//! The echoes in flight on one link, and the delay and loss that they show.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::Time;
+use crate::context::millis;
+
+const MIN_TIMEOUT: Duration = millis(30);
+/// A later reply still proves the link, so this bounds only how long a break goes unnoticed.
+const MAX_TIMEOUT: Duration = millis(250);
+/// How many echoes are remembered for late replies.
+const REMEMBERED: usize = 64;
+
+#[derive(Debug)]
+struct Sent {
+    nonce: u32,
+    /// `None` once the daemon has stalled, which spoils the timing.
+    at: Option<Time>,
+    /// `None` once it is counted as lost.
+    deadline: Option<Time>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Echoes {
+    unanswered: VecDeque<Sent>,
+    /// The smoothed round trip and its mean deviation, in seconds, as in RFC 6298.
+    round_trip: Option<(f64, f64)>,
+    /// The round trip with empty queues, in seconds.
+    floor: Option<f64>,
+    /// The share of echoes lost while the link worked.
+    loss: f64,
+    pub sent: u64,
+}
+
+impl Echoes {
+    pub fn timeout(&self) -> Duration {
+        self.round_trip.map_or(MAX_TIMEOUT, |(mean, deviation)| {
+            Duration::from_secs_f64(mean + 4.0 * deviation).clamp(MIN_TIMEOUT, MAX_TIMEOUT)
+        })
+    }
+
+    pub fn send(&mut self, now: Time, nonce: u32) {
+        if self.unanswered.len() == REMEMBERED {
+            self.unanswered.pop_front();
+        }
+        self.unanswered.push_back(Sent {
+            nonce,
+            at: Some(now),
+            deadline: Some(now + self.timeout()),
+        });
+        self.sent += 1;
+    }
+
+    /// Takes a reply, and says whether it was one of ours. Echoes before it no longer matter.
+    pub fn answer(&mut self, now: Time, nonce: u32) -> bool {
+        let Some(skipped) = self.unanswered.iter().position(|sent| sent.nonce == nonce) else {
+            return false;
+        };
+        if let Some(at) = self.unanswered[skipped].at {
+            self.time((now - at).as_secs_f64());
+        }
+        self.unanswered.drain(..=skipped);
+        // A long run is an outage, and says nothing about the link while it works.
+        for _ in 0..if skipped < 8 { skipped } else { 0 } {
+            self.loss += (1.0 - self.loss) / 32.0;
+        }
+        self.loss -= self.loss / 32.0;
+        true
+    }
+
+    fn time(&mut self, sample: f64) {
+        let (mean, deviation) = self.round_trip.unwrap_or((sample, sample / 2.0));
+        let error = sample - mean;
+        self.round_trip = Some((mean + error / 8.0, deviation + (error.abs() - deviation) / 4.0));
+        // The floor creeps up, so that a link whose delay has grown for good is not always "busy".
+        self.floor = Some(self.floor.map_or(sample, |floor| sample.min(floor + 1e-6)));
+    }
+
+    /// How many echoes have timed out since the last call.
+    pub fn expire(&mut self, now: Time) -> u32 {
+        let due = |sent: &mut Sent| sent.deadline.take_if(|deadline| *deadline <= now);
+        self.unanswered.iter_mut().filter_map(due).count() as u32
+    }
+
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.unanswered.iter().filter_map(|sent| sent.deadline).min()
+    }
+
+    /// Time in which the daemon did not run does not count against an echo.
+    pub fn excuse(&mut self, stall: Duration) {
+        for sent in &mut self.unanswered {
+            (sent.at, sent.deadline) = (None, sent.deadline.map(|deadline| deadline + stall));
+        }
+    }
+
+    /// The one-way delay.
+    pub fn delay(&self) -> Option<Duration> {
+        self.round_trip.map(|(mean, _)| Duration::from_secs_f64(mean / 2.0))
+    }
+
+    /// The part of the round trip that is spent in queues.
+    pub fn queueing(&self) -> Duration {
+        let above = self.round_trip.zip(self.floor).map_or(0.0, |((mean, _), floor)| mean - floor);
+        Duration::from_secs_f64(above.max(0.0))
+    }
+
+    pub fn loss(&self) -> f64 {
+        self.loss
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_echo_is_lost_once_and_a_late_reply_still_counts() {
+        let mut echoes = Echoes::default();
+        echoes.send(Time(0), 7);
+        assert_eq!([249_000, 250_000, 300_000].map(|at| echoes.expire(Time(at))), [0, 1, 0]);
+        assert!(!echoes.answer(Time(400_000), 8));
+        assert!(echoes.answer(Time(400_000), 7));
+        assert_eq!(echoes.delay(), Some(millis(200)));
+    }
+
+    #[test]
+    fn a_stall_is_neither_loss_nor_delay() {
+        let mut echoes = Echoes::default();
+        echoes.send(Time(0), 7);
+        echoes.excuse(millis(900));
+        assert_eq!(echoes.expire(Time(1_000_000)), 0);
+        assert!(echoes.answer(Time(1_000_000), 7));
+        assert_eq!(echoes.delay(), None);
+    }
+}

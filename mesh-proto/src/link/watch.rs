@@ -1,0 +1,257 @@
+//! Watches each link as closely as it needs: echoes, counters, receipts and radio readings.
+
+use std::time::Duration;
+
+use mesh_common::LinkLabel;
+use rand::Rng;
+
+use super::Link;
+use crate::context::{Context, Timer, millis, secs};
+use crate::event::{Counter, EventKind};
+use crate::io::{Command, LinkCounters, Port, RadioReading};
+use crate::probe::Probe;
+use crate::view::LinkState;
+use crate::wire::Receipt;
+use crate::{Mac, Node, PortId, Time};
+
+/// How long a link counts as carrying traffic after its last packet.
+const LINGER: Duration = millis(1500);
+/// The time between echoes on an idle link in doubt: while they show something new, and otherwise.
+const SLOW_ECHOES: (Duration, Duration) = (millis(200), secs(1));
+/// How long a neighbour that is not heard at all stays in the table.
+const FORGET_AFTER: Duration = secs(300);
+
+impl Link {
+    /// The silence after which the neighbour is in doubt: one that loss explains once in 100 times.
+    fn patience(&self) -> Duration {
+        let loss = 1.0 - self.delivery.ratio().unwrap_or(1.0);
+        let hellos = 0.01f64.ln() / loss.clamp(0.01, 0.95).ln();
+        self.peer.hello_interval.mul_f64(hellos.max(2.5))
+    }
+
+    /// The silence after which the neighbour's daemon is taken to be gone.
+    fn grace(&self, ctx: &Context) -> Duration {
+        ctx.settings.links.grace.max(self.patience() * 3)
+    }
+
+    fn next_echo(&self, ctx: &Context, port: &Port) -> Option<Time> {
+        if !port.carrier || self.peer.label == LinkLabel::NONE {
+            return None;
+        }
+        let doubt_from = self.last_heard + self.patience();
+        if self.hold.down {
+            // Without hellos there is nobody to route through, whatever echoes would show.
+            let keen = self.hold.is_recovering() || self.last_echo < self.last_heard;
+            let gap = if keen { SLOW_ECHOES.0 } else { SLOW_ECHOES.1 };
+            return Some(self.last_echo + gap).filter(|due| ctx.now.max(*due) < doubt_from);
+        }
+        if self.is_active() {
+            return Some(self.last_echo + ctx.settings.links.echo_interval);
+        }
+        let gap = if self.failures.run() > 0 { SLOW_ECHOES.0 } else { SLOW_ECHOES.1 };
+        Some(doubt_from.max(self.last_echo + gap))
+    }
+
+    fn next_mtu_round(&self, port: &Port) -> Option<Time> {
+        self.hop.and(self.mtu.due(self.claimed_mtu(port), self.is_active()))
+    }
+
+    pub(super) fn next_due(&self, ctx: &Context, port: &Port) -> Time {
+        let silence = if self.hold.down { FORGET_AFTER } else { self.grace(ctx) };
+        let due = [
+            self.next_echo(ctx, port),
+            self.echoes.next_deadline(),
+            self.next_mtu_round(port),
+            self.active_until,
+        ];
+        due.into_iter().flatten().fold(self.last_heard + silence, Time::min)
+    }
+}
+
+impl Node {
+    pub(crate) fn watch_link(&mut self, label: LinkLabel) {
+        let Some(link) = self.links.get_mut(label) else { return };
+        let (now, has_port) = (self.ctx.now, self.ports.contains_key(&link.port));
+        let silence = now - link.last_heard;
+        if (link.hold.down && silence >= FORGET_AFTER)
+            || (!has_port && silence >= link.grace(&self.ctx))
+        {
+            return self.forget_link(label);
+        }
+        if !has_port {
+            // It was restored, and the driver has yet to name its port.
+            return self.ctx.wake_within(Timer::Link(label), secs(1));
+        }
+        if link.active_until.take_if(|until| *until <= now).is_some() {
+            // Writing the entry again arms the sighting that ends the idleness.
+            link.written = None;
+        }
+        let lost = link.echoes.expire(now);
+        if lost > 0 {
+            self.ctx.add(Counter::EchoesLost, lost as usize);
+            link.failures.echoes_lost(now, lost);
+            link.signal.pong_missed();
+        }
+        if silence >= link.grace(&self.ctx) {
+            self.break_link(
+                label,
+                format_args!("its daemon has been silent for {} s", silence.as_secs()),
+            );
+        }
+        self.send_link_probes(label);
+        self.weigh_failures(label);
+    }
+
+    fn send_link_probes(&mut self, label: LinkLabel) {
+        let Some(link) = self.links.get_mut(label) else { return };
+        let Some(port) = self.ports.get(&link.port).map(|state| &state.port) else { return };
+        let now = self.ctx.now;
+        let mut probes = Vec::new();
+        if link.next_echo(&self.ctx, port).is_some_and(|due| due <= now) {
+            let nonce = self.ctx.rng.random();
+            link.last_echo = now;
+            link.echoes.send(now, nonce);
+            probes.push((Probe::Echo { link: label, nonce }, 0));
+            if link.is_active() {
+                self.ctx.command(Command::ReadCounters(label));
+            }
+        }
+        if link.next_mtu_round(port).is_some_and(|due| due <= now) {
+            let sizes = link.mtu.round(
+                now,
+                link.claimed_mtu(port),
+                link.is_active() && link.is_busy(&self.ctx),
+            );
+            probes.extend(sizes.into_iter().map(|size| (Probe::Mtu { link: label }, size)));
+        }
+        let there_and_back = [label, link.peer.label];
+        for (probe, size) in probes {
+            self.send_probe(&there_and_back, &probe, size.into());
+        }
+    }
+
+    /// Breaks the link if its run of failures is long enough, and reviews it either way.
+    fn weigh_failures(&mut self, label: LinkLabel) {
+        let Some(link) = self.links.get_mut(label) else { return };
+        let (run, threshold) = (link.failures.run(), link.failure_threshold(&self.ctx));
+        let car = &self.ctx.settings.car;
+        if link.hold.down {
+            if run > threshold.saturating_sub(car.base) {
+                link.hold.failed();
+            }
+        } else if link.failures.reach(car, threshold) {
+            let congestion = link.congestion(&self.ctx).unwrap_or(0.0);
+            let reason = format_args!(
+                "{run} failures in a row reached the threshold of {threshold} at congestion {congestion:.2}"
+            );
+            return self.break_link(label, reason);
+        } else if run >= car.base && link.is_busy(&self.ctx) {
+            let reason = format_args!(
+                "{run} failures in a row are put down to congestion; it takes {threshold}"
+            );
+            self.ctx.rare_event(EventKind::LinkCongested, self.link_subject(label), reason);
+        }
+        self.review_link(label);
+    }
+
+    pub(crate) fn echo_returned(&mut self, label: LinkLabel, nonce: u32) {
+        let Some(link) = self.links.get_mut(label) else { return };
+        if link.echoes.answer(self.ctx.now, nonce) {
+            link.failures.clear();
+            link.hold.worked(self.ctx.now);
+            self.review_link(label);
+        }
+    }
+
+    pub(crate) fn mtu_probe_returned(&mut self, label: LinkLabel, size: u16) {
+        let Some(link) = self.links.get_mut(label) else { return };
+        let before = link.mtu.found;
+        link.mtu.passed(self.ctx.now, size);
+        if let Some(found) = link.mtu.found.filter(|found| Some(*found) != before) {
+            let reason =
+                format_args!("it silently drops frames over {found} bytes, so that is its MTU");
+            self.link_event(EventKind::LinkMtu, label, reason);
+        }
+        self.review_link(label);
+    }
+
+    /// Starts or prolongs the fast probing of a link.
+    pub(crate) fn link_used(&mut self, label: LinkLabel) {
+        let Some(link) = self.links.get_mut(label) else { return };
+        if link.active_until.replace(self.ctx.now + LINGER).is_none() {
+            self.ctx.command(Command::ReadCounters(label));
+            self.review_link(label);
+        }
+    }
+
+    /// Takes the counters that [`Command::ReadCounters`] asked for.
+    pub fn handle_counters(&mut self, now: Time, label: LinkLabel, counters: LinkCounters) {
+        self.advance(now);
+        let Some(link) = self.links.get_mut(label) else { return };
+        let before = link.traffic.read(now, counters);
+        if !link.is_active() {
+            return;
+        }
+        if counters != before {
+            link.active_until = Some(now + LINGER);
+        }
+        let car = &self.ctx.settings.car;
+        // When both directions are full, receipts drown too. A neighbour that could not hear us
+        // would stop sending, so its packets vouch for the link.
+        if car.enabled && counters.rx_packets > before.rx_packets && link.is_busy(&self.ctx) {
+            link.failures.clear();
+        }
+        let refused = counters.redirect_failures.saturating_sub(before.redirect_failures);
+        link.failures.packets_lost(car, now, refused);
+        if link.state != LinkState::Down && link.traffic.receipt_is_due(now) {
+            let receipt = link.traffic.receipt(now);
+            self.send(label, receipt);
+        }
+        self.weigh_failures(label);
+    }
+
+    pub(crate) fn handle_receipt(&mut self, label: LinkLabel, receipt: &Receipt) {
+        let Some(link) = self.links.get_mut(label) else { return };
+        let (now, car) = (self.ctx.now, &self.ctx.settings.car);
+        let in_flight = link.echoes.timeout() + self.ctx.settings.links.echo_interval;
+        let progress = link.traffic.acknowledge(now, receipt, in_flight);
+        if car.enabled && progress.rising {
+            link.failures.clear();
+        } else {
+            link.failures.packets_lost(car, now, progress.lost);
+        }
+        self.weigh_failures(label);
+    }
+
+    /// Takes what a radio says about a link. Returns false if there is no such link.
+    pub fn handle_reading(
+        &mut self,
+        now: Time,
+        port: PortId,
+        mac: Mac,
+        reading: RadioReading,
+    ) -> bool {
+        self.advance(now);
+        let link = self.links.find(port, mac).and_then(|label| self.links.get_mut(label));
+        let Some(link) = link else { return false };
+        if let Some(signal) = reading.signal {
+            let threshold = self.ctx.settings.preemptive.threshold();
+            let dipped = link.signal.projected() < threshold && !link.signal.is_weak();
+            link.signal.read(now, signal, self.searches.recovery_time());
+            if dipped && link.signal.projected() >= threshold {
+                self.ctx.count(Counter::FadesDismissed);
+            }
+        }
+        let busy = reading.busy.filter(|busy| (0.0..=1.0).contains(busy));
+        link.busy = busy.map(|busy| (busy, now)).or(link.busy);
+        link.radio_bitrate = reading.bitrate.map(|rate| (rate, now)).or(link.radio_bitrate);
+        let given_up = reading.failures.unwrap_or(0);
+        link.traffic.radio_gave_up(given_up);
+        if link.is_active() {
+            link.failures.packets_lost(&self.ctx.settings.car, now, given_up.into());
+        }
+        let label = link.label;
+        self.weigh_failures(label);
+        true
+    }
+}

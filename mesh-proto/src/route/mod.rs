@@ -1,0 +1,140 @@
+//! The routes that a node knows, by destination.
+
+mod choose;
+mod install;
+mod prefixes;
+mod upkeep;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use mesh_common::NodeTag;
+
+pub(crate) use self::choose::Via;
+use self::prefixes::Prefixes;
+use self::upkeep::Upkeep;
+use crate::context::secs;
+use crate::io::RouteEntry;
+use crate::path::{Path, Scale, Score};
+use crate::wire::Stamp;
+use crate::{NodeId, Time};
+
+const MAX_DESTINATIONS: usize = 16_384;
+const MAX_CANDIDATES: usize = 6;
+/// How long after its last packet a route counts as in use, and as still wanted.
+const IN_USE: Duration = secs(3);
+const WANTED: Duration = secs(30);
+
+#[derive(Default)]
+pub(crate) struct Routes {
+    pub destinations: BTreeMap<NodeId, Destination>,
+    pub by_tag: BTreeMap<NodeTag, NodeId>,
+    pub prefixes: Prefixes,
+}
+
+/// A path from this node that someone has reported.
+#[derive(Clone, Debug)]
+pub(crate) struct Candidate {
+    pub path: Path,
+    /// When it was last known to work.
+    pub heard: Time,
+    /// The discovery in which it was last reported.
+    pub round: u32,
+}
+
+pub(crate) struct Destination {
+    pub prefixes: Vec<IpNet>,
+    /// The route in force comes first.
+    pub candidates: Vec<Candidate>,
+    /// The latest thing that the destination is known to have said, and when.
+    pub stamp: Stamp,
+    pub heard: Time,
+    /// The number of the latest discovery, and when it began.
+    pub round: u32,
+    pub round_began: Time,
+    /// The latest discovery that is over. Candidates from before it serve only as backups.
+    pub settled: u32,
+    /// When a packet last took the route.
+    pub used: Time,
+    /// What the forwarding plane holds.
+    installed: Option<RouteEntry>,
+    pub upkeep: Upkeep,
+}
+
+impl Routes {
+    pub fn get(&self, node: NodeId) -> Option<&Destination> {
+        self.destinations.get(&node)
+    }
+
+    pub fn get_mut(&mut self, node: NodeId) -> Option<&mut Destination> {
+        self.destinations.get_mut(&node)
+    }
+
+    /// The route in force.
+    pub fn active(&self, node: NodeId) -> Option<&Path> {
+        self.get(node)?.active()
+    }
+
+    /// The node whose tag a message names.
+    pub fn named(&self, tag: [u8; 4]) -> Option<NodeId> {
+        self.by_tag.get(&NodeTag(u32::from_be_bytes(tag))).copied()
+    }
+}
+
+impl Destination {
+    fn new(stamp: Stamp) -> Self {
+        Self {
+            prefixes: Vec::new(),
+            candidates: Vec::new(),
+            stamp,
+            heard: Time::NEVER,
+            round: 0,
+            round_began: Time::NEVER,
+            settled: 0,
+            used: Time::NEVER,
+            installed: None,
+            upkeep: Upkeep::default(),
+        }
+    }
+
+    pub fn active(&self) -> Option<&Path> {
+        self.candidates.first().map(|candidate| &candidate.path)
+    }
+
+    pub fn is_in_use(&self, now: Time) -> bool {
+        now - self.used < IN_USE
+    }
+
+    pub fn is_wanted(&self, now: Time) -> bool {
+        now - self.used < WANTED
+    }
+
+    /// Orders candidates: sound links first, then those of the latest discovery, then by cost.
+    pub fn merit(&self, candidate: &Candidate, scale: Scale) -> ((usize, usize, bool), Score) {
+        let score = candidate.path.score(scale);
+        ((score.drained, score.weak, candidate.round < self.settled), score)
+    }
+
+    /// The index of the candidate that shares the fewest links with the route in force.
+    pub fn backup(&self, scale: Scale) -> Option<usize> {
+        let active = self.active()?;
+        (1..self.candidates.len()).min_by_key(|index| {
+            let candidate = &self.candidates[*index];
+            (candidate.path.shared_links(active), self.merit(candidate, scale))
+        })
+    }
+
+    /// Drops the least useful candidate if there are too many.
+    fn trim(&mut self, scale: Scale) {
+        if self.candidates.len() > MAX_CANDIDATES {
+            let backup = self.backup(scale);
+            let spare = (1..self.candidates.len()).filter(|index| Some(*index) != backup);
+            if let Some(worst) =
+                spare.max_by_key(|index| self.merit(&self.candidates[*index], scale))
+            {
+                self.candidates.remove(worst);
+            }
+        }
+    }
+}

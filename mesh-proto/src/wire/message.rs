@@ -1,0 +1,312 @@
+//! The control messages.
+//!
+//! Each is a type byte, a 16-bit length and a postcard body. A reader skips unknown types and
+//! ignores bytes after the fields it knows, so a later version may add types and append fields.
+//! Nothing here may be reordered, removed or retyped.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use mesh_common::header::MAX_HOPS;
+use mesh_common::{Dbm, LinkLabel};
+use serde::{Deserialize, Serialize};
+
+use super::FrameError;
+use crate::gateway::Uplink;
+use crate::path::{LinkName, Path};
+use crate::{Bitrate, Ett, NodeId};
+
+/// The most addresses and announced networks that one node can have, together.
+pub const MAX_PREFIXES: usize = 32;
+
+macro_rules! messages {
+    ($($code:literal => $name:ident,)*) => {
+        #[derive(Clone, Debug, PartialEq)]
+        pub enum Message {
+            $($name($name),)*
+        }
+
+        $(impl From<$name> for Message {
+            fn from(body: $name) -> Self {
+                Self::$name(body)
+            }
+        })*
+
+        impl Message {
+            fn encode_body(&self, out: Vec<u8>) -> (u8, postcard::Result<Vec<u8>>) {
+                match self {
+                    $(Self::$name(body) => ($code, postcard::to_extend(body, out)),)*
+                }
+            }
+
+            fn decode_body(code: u8, body: &[u8]) -> postcard::Result<Option<Self>> {
+                Ok(match code {
+                    $($code => Some(Self::$name(postcard::from_bytes(body)?)),)*
+                    _ => None,
+                })
+            }
+        }
+    };
+}
+
+messages! {
+    1 => Challenge,
+    2 => Response,
+    3 => Hello,
+    4 => Receipt,
+    5 => Query,
+    6 => Reply,
+    7 => Advert,
+    8 => Notice,
+    9 => Inquiry,
+    10 => Offer,
+    11 => NoRoute,
+    12 => Visit,
+    13 => Status,
+    14 => Claim,
+}
+
+impl Message {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut head = Vec::with_capacity(256);
+        head.resize(3, 0);
+        let (code, bytes) = self.encode_body(head);
+        let mut bytes = bytes.expect("messages hold only types that postcard can write");
+        let [high, low] = (bytes.len() as u16 - 3).to_be_bytes();
+        bytes[..3].copy_from_slice(&[code, high, low]);
+        bytes
+    }
+
+    /// The messages of known types in `bytes`. One bad message spoils them all.
+    pub fn decode_all(mut bytes: &[u8]) -> Result<Vec<Self>, FrameError> {
+        let mut messages = Vec::new();
+        while !bytes.is_empty() {
+            let (&[code, high, low], rest) =
+                bytes.split_first_chunk().ok_or(FrameError::Malformed)?;
+            let length = usize::from(u16::from_be_bytes([high, low]));
+            let (body, rest) = rest.split_at_checked(length).ok_or(FrameError::Malformed)?;
+            messages.extend(Self::decode_body(code, body).map_err(|_| FrameError::Malformed)?);
+            bytes = rest;
+        }
+        messages.iter().all(Self::is_valid).then_some(messages).ok_or(FrameError::Malformed)
+    }
+
+    fn is_valid(&self) -> bool {
+        match self {
+            Self::Query(Query { report, .. })
+            | Self::Reply(Reply { report, .. })
+            | Self::Advert(Advert { report, .. })
+            | Self::Offer(Offer { report, .. })
+            | Self::Visit(Visit { report, .. }) => {
+                report.path.is_valid() && report.prefixes.len() <= MAX_PREFIXES
+            }
+            Self::Status(status) => status.path.is_valid(),
+            Self::Notice(notice) => notice.back.len() + notice.taken.len() <= MAX_HOPS,
+            Self::Claim(claim) => claim.addresses.len() <= MAX_PREFIXES,
+            _ => true,
+        }
+    }
+}
+
+/// Asks a neighbour to prove that its session is live and not a recording.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Challenge {
+    pub nonce: [u8; 16],
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Response {
+    pub nonce: [u8; 16],
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hello {
+    pub node: NodeId,
+    /// Counts the hellos of this port, so that gaps show the loss.
+    pub sequence: u16,
+    /// The usual time between them.
+    pub interval_ms: u32,
+    pub mtu: u16,
+    /// The port's neighbours. A crowd is listed in turns.
+    pub heard: Vec<Heard>,
+    /// The digest: the sender's routes to gateways and to nodes lately discovered.
+    pub choices: Vec<Choice>,
+}
+
+/// What a hello's sender knows of one link.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Heard {
+    pub mac: [u8; 6],
+    pub label: LinkLabel,
+    /// The share of the neighbour's hellos that arrive, in 255ths. Zero is not yet measured.
+    pub delivery: u8,
+    pub bitrate: Option<Bitrate>,
+    pub signal: Dbm,
+    pub flags: u8,
+}
+
+impl Heard {
+    /// The sender has declared the link broken.
+    pub const DOWN: u8 = 1;
+    /// The sender's operator has drained it.
+    pub const DRAINED: u8 = 2;
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Choice {
+    /// The destination's tag, big-endian.
+    pub destination: [u8; 4],
+    pub cost: Ett,
+    /// For a gateway, the `serial` of its latest advertisement.
+    pub advert: Option<u8>,
+}
+
+/// Tells a neighbour how many of its packets have arrived over this link.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Receipt {
+    pub packets: u64,
+}
+
+/// Orders what one node says, with no clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp {
+    /// Chosen at random when the node starts.
+    pub boot: [u8; 4],
+    pub sequence: u32,
+}
+
+impl Stamp {
+    /// Whether this is later than `other`. Stamps of two boots have no order.
+    pub fn follows(self, other: Self) -> Option<bool> {
+        (self.boot == other.boot).then(|| self.sequence.wrapping_sub(other.sequence) as i32 > 0)
+    }
+}
+
+/// A path from a node, and what that node says of itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub stamp: Stamp,
+    /// In a flood or offer it ends at the sender. In a reply or visit it is the whole way.
+    pub path: Path,
+    pub prefixes: Vec<IpNet>,
+    /// How long ago the path was known to work.
+    pub age_ms: u32,
+}
+
+impl Report {
+    /// A value for `age_ms`.
+    pub(crate) fn age_of(age: std::time::Duration) -> u32 {
+        age.as_millis().try_into().unwrap_or(u32::MAX)
+    }
+}
+
+/// Floods in search of an address.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Query {
+    pub report: Report,
+    pub target: IpAddr,
+    /// Relays prefer copies that have crossed no link weaker than this.
+    pub min_signal: Dbm,
+}
+
+/// Travels from the owner of `target` to the node that asked.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reply {
+    pub report: Report,
+    pub target: IpAddr,
+}
+
+/// Floods from a gateway.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Advert {
+    pub report: Report,
+    pub service: Service,
+}
+
+/// What a gateway offers, and for how long.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Service {
+    /// Counts the gateway's advertisements, so that a digest can name one in a byte.
+    pub serial: u8,
+    /// What remains of the advertisement's life.
+    pub lifetime_s: u32,
+    /// `None` withdraws the gateway.
+    pub uplink: Option<Uplink>,
+}
+
+/// A route error or warning, on its way back to a source.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Notice {
+    pub link: LinkName,
+    pub trouble: Trouble,
+    /// The labels still to follow. It is empty on the last link.
+    pub back: Vec<LinkLabel>,
+    /// The labels that lead from its sender to the link's node.
+    pub taken: Vec<LinkLabel>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Trouble {
+    Broken,
+    /// The route led to a label that does not exist, or to the wrong node.
+    DeadEnd,
+    Drained,
+    Weak(Dbm),
+    /// The link carries no more than this.
+    Mtu(u16),
+    /// An earlier trouble is over.
+    Over,
+}
+
+/// Asks a neighbour for its route.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Inquiry {
+    /// The destination's tag, big-endian.
+    pub destination: [u8; 4],
+    pub occasion: Occasion,
+}
+
+/// Gives a neighbour the sender's route.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Offer {
+    pub report: Report,
+    pub occasion: Occasion,
+    /// For a gateway, its latest advertisement. The report has that advertisement's stamp.
+    pub service: Option<Service>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Occasion {
+    /// A digest showed an advertisement that the asker had missed.
+    CatchUp,
+    Deter,
+    Rescue,
+}
+
+/// Answers a DETER inquiry when the sender has no route that the asker could use.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NoRoute {
+    pub destination: [u8; 4],
+}
+
+/// Travels from a node to a gateway that it is using, and gives that gateway the way back.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Visit {
+    pub report: Report,
+}
+
+/// A gateway's answer to a visit.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    /// From the gateway to the visitor.
+    pub path: Path,
+    pub uplink: Option<Uplink>,
+}
+
+/// Floods a node's addresses, so that another node that has one of them notices.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Claim {
+    pub stamp: Stamp,
+    pub addresses: Vec<IpAddr>,
+    pub hops_left: u8,
+}
