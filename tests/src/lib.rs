@@ -28,6 +28,7 @@ mod sandbox;
 mod traffic;
 mod two_paths;
 mod usage;
+pub mod vm;
 mod wait;
 mod wire;
 

@@ -70,6 +70,9 @@ fn finish(command: &mut Command) -> Result<String> {
 ///
 /// Set-up and the release build happen first, as the user. Then the task starts again as root.
 pub fn enter_lab(purpose: Purpose) -> Result<()> {
+    if mesh_lab::vm::is_guest() {
+        return Ok(());
+    }
     let given = env::var_os(BINARY_VARIABLE);
     setup::install_packages(purpose)?;
     if given.is_some() && geteuid().is_root() {

@@ -43,7 +43,7 @@ fn is_installed(package: &str) -> bool {
     status.is_some_and(|status| status.contains("installed") && !status.contains("-installed"))
 }
 
-fn update() {
+pub fn update() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
         step("Updating the package lists");

@@ -5,6 +5,7 @@ mod packages;
 mod toolchain;
 
 use anyhow::Result;
+use mesh_lab::vm::Kernel;
 
 use crate::shell::step;
 pub use toolchain::{Toolchain, install_toolchain};
@@ -39,5 +40,21 @@ pub fn run(options: &Options) -> Result<()> {
 pub fn install_packages(purpose: Purpose) -> Result<()> {
     let needed = |uses: &[Purpose]| uses.contains(&purpose) || uses.contains(&Purpose::Lab);
     let rows = packages::PACKAGES.iter().filter(|(_, uses)| needed(uses));
-    apt::install(&rows.map(|&(name, _)| name).collect::<Vec<_>>())
+    apt::install(&rows.map(|&(name, _)| name).collect::<Vec<_>>())?;
+    if purpose != Purpose::Lab {
+        Kernel::ALL.into_iter().filter(|kernel| !kernel.is_fetched()).for_each(fetch_kernel);
+    }
+    Ok(())
+}
+
+/// A failure stops only what needs the VM, which then says so.
+fn fetch_kernel(kernel: Kernel) {
+    step(&format!("Unpacking Debian's Linux {} under target/, for the VM", kernel.series()));
+    let fetched = kernel.fetch().or_else(|_| {
+        apt::update();
+        kernel.fetch()
+    });
+    if let Err(error) = fetched {
+        eprintln!("{error:#}");
+    }
 }

@@ -5,10 +5,17 @@ use super::Purpose::{self, Bench, Lab, Test};
 /// Each package, and what it is needed for. Tests and benchmarks also get what a lab needs.
 pub const PACKAGES: &[(&str, &[Purpose])] = &[
     ("babeld", &[Test, Bench]),
+    ("batctl", &[Test, Bench]),
+    ("busybox-static", &[Test, Bench]),
     ("ethtool", &[Lab]),
     ("git", &[Test]),
+    ("hostapd", &[Test, Bench]),
     ("iproute2", &[Lab]),
+    ("iw", &[Test, Bench]),
     ("nftables", &[Lab]),
+    ("qemu-system-x86", &[Test, Bench]),
     ("shellcheck", &[Test]),
     ("util-linux", &[Lab]),
+    ("xz-utils", &[Test, Bench]),
+    ("zstd", &[Test, Bench]),
 ];

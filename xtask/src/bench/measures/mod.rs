@@ -4,6 +4,7 @@ mod cold_start;
 mod failover;
 mod restart;
 mod town;
+mod wifi;
 
 use mesh_lab::{Router, millis};
 
@@ -18,6 +19,7 @@ pub const MEASURES: &[Measure] = &[
     failover::UNDER_LOAD,
     restart::MEASURE,
     town::MEASURE,
+    wifi::MEASURE,
 ];
 
 const MESH_CTL: &str = "mesh-ctl";

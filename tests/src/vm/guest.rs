@@ -1,0 +1,50 @@
+//! What the guest's first process does around its job.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::{env, fs, io, process};
+
+use anyhow::{Context, Result, anyhow};
+use nix::mount::{MsFlags, mount};
+use serde::Serialize;
+
+/// The environment variable that tells a program that it is in the guest.
+pub(super) const MARK: &str = "MESH_LAB_GUEST";
+/// Precedes the job's result, as JSON, on the console.
+pub(super) const OUTCOME: &str = "mesh-lab outcome: ";
+
+/// Whether this process runs in the VM.
+pub fn is_guest() -> bool {
+    env::var_os(MARK).is_some() && process::id() == 1
+}
+
+/// Runs the job, tells the host how it went, and turns the machine off.
+pub(super) fn serve<T: Serialize>(job: impl FnOnce() -> Result<T>) -> ! {
+    let outcome = mount_all()
+        .and_then(|()| catch_unwind(AssertUnwindSafe(job)).map_err(|_| anyhow!("it panicked"))?)
+        .map_err(|error| format!("in the VM: {error:#}"));
+    println!("{OUTCOME}{}", serde_json::json!(outcome));
+    // SAFETY: neither call takes a pointer. The first waits for the console to send everything.
+    unsafe {
+        libc::tcdrain(libc::STDOUT_FILENO);
+        libc::reboot(libc::RB_POWER_OFF);
+    }
+    panic!("the VM did not turn off: {}", io::Error::last_os_error());
+}
+
+fn mount_all() -> Result<()> {
+    for (kind, target) in [
+        ("proc", "/proc"),
+        ("sysfs", "/sys"),
+        ("debugfs", "/sys/kernel/debug"),
+        ("bpf", "/sys/fs/bpf"),
+        ("devtmpfs", "/dev"),
+        ("tmpfs", "/dev/shm"),
+        ("tmpfs", "/run"),
+        ("tmpfs", "/tmp"),
+    ] {
+        fs::create_dir_all(target)?;
+        mount(Some(kind), target, Some(kind), MsFlags::empty(), None::<&str>)
+            .with_context(|| format!("mounting {target}"))?;
+    }
+    Ok(())
+}

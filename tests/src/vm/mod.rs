@@ -1,0 +1,107 @@
+//! A virtual machine with one of Debian's kernels, for what the host's kernel may lack: the Wi-Fi
+//! stack, batman-adv, and an old eBPF verifier.
+//!
+//! The guest's first process is a copy of the running program, so guest code is ordinary Rust that
+//! can use the whole lab. The guest has no disk and no network device. Its clock counts
+//! instructions and skips idle time, so a busy host makes a run longer but does not change it.
+
+mod guest;
+mod hwsim;
+mod initramfs;
+mod kernel;
+
+use std::env;
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use self::guest::is_guest;
+pub use self::hwsim::{Hwsim, Radio, RadioLink};
+use self::initramfs::{Initramfs, find_tool};
+pub use self::kernel::Kernel;
+use crate::{BINARY_VARIABLE, binary};
+
+/// The host's programs that the guest can run.
+const TOOLS: &str = "babeld batctl ethtool hostapd ip iw nft tc";
+const QEMU: &str = "qemu-system-x86_64";
+const GUEST_BINARY: &str = "/bin/mesh-ctl";
+/// The longest that one boot may last on the host, in seconds.
+const HOST_DEADLINE: &str = "900";
+
+/// Fails, and says why, if this machine cannot boot `kernel`.
+pub fn check(kernel: Kernel) -> Result<()> {
+    ensure!(cfg!(target_arch = "x86_64"), "the VM runs the host's programs, and needs x86-64");
+    ensure!(kernel.is_fetched(), "Linux {} is missing; run `cargo xtask setup`", kernel.series());
+    TOOLS.split_whitespace().chain([QEMU, "busybox"]).try_for_each(|tool| find_tool(tool).map(drop))
+}
+
+/// Boots `kernel`, and returns what `job` returns there.
+///
+/// The guest runs this program with `arguments`, which must bring it back to this same call.
+pub fn run<T: Serialize + DeserializeOwned>(
+    kernel: Kernel,
+    arguments: &[&str],
+    job: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    if is_guest() {
+        guest::serve(job);
+    }
+    check(kernel)?;
+    let initramfs = tempfile::NamedTempFile::new()?;
+    pack(kernel)?.write(initramfs.as_file())?;
+    let mut qemu = qemu(kernel, initramfs.path(), arguments)?.spawn().context("starting QEMU")?;
+
+    let console = BufReader::new(qemu.stdout.take().context("QEMU has no output")?);
+    let mut outcome = None;
+    for line in console.split(b'\n').map_while(Result::ok) {
+        let line = String::from_utf8_lossy(&line);
+        match line.split_once(guest::OUTCOME) {
+            Some((_, json)) => outcome = Some(serde_json::from_str::<Result<T, String>>(json)),
+            None => eprintln!("{} | {}", kernel.series(), line.trim_end()),
+        }
+    }
+    let status = qemu.wait()?;
+    match outcome {
+        Some(outcome) => outcome?.map_err(anyhow::Error::msg),
+        None => bail!("the VM stopped before its job ended ({status})"),
+    }
+}
+
+fn pack(kernel: Kernel) -> Result<Initramfs> {
+    let mut files = Initramfs::default();
+    files.add_program("/init", &env::current_exe()?)?;
+    files.add_program(GUEST_BINARY, binary())?;
+    files.add_program("/sbin/modprobe", &find_tool("busybox")?)?;
+    for tool in TOOLS.split_whitespace() {
+        files.add_program(format!("/bin/{tool}"), &find_tool(tool)?)?;
+    }
+    files.add_tree(Path::new("/lib"), &kernel.directory().join("lib"))?;
+    Ok(files)
+}
+
+fn qemu(kernel: Kernel, initramfs: &Path, arguments: &[&str]) -> Result<Command> {
+    let command_line = format!(
+        "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0 \
+         norandmaps PATH=/bin:/sbin {BINARY_VARIABLE}={GUEST_BINARY} {}=1 -- {}",
+        guest::MARK,
+        arguments.join(" ")
+    );
+    let mut qemu = Command::new("timeout");
+    qemu.args(["--foreground", HOST_DEADLINE]).arg(find_tool(QEMU)?);
+    qemu.args(["-accel", "tcg", "-icount", "shift=0,sleep=off", "-cpu", "qemu64,+rdrand"]);
+    qemu.args(["-m", "1536", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]);
+    qemu.args(["-serial", "stdio", "-append", &command_line]);
+    qemu.arg("-kernel").arg(kernel.directory().join("vmlinux")).arg("-initrd").arg(initramfs);
+    qemu.stdin(Stdio::null()).stdout(Stdio::piped());
+    Ok(qemu)
+}
+
+fn output_of(command: &mut Command) -> Result<Vec<u8>> {
+    let output = command.output().with_context(|| format!("running {command:?}"))?;
+    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(output.stdout)
+}
