@@ -4,6 +4,7 @@
 
 pub mod header;
 mod names;
+pub mod tunnel;
 
 pub use names::{Dbm, LinkLabel, MAX_LINKS, NodeTag};
 

@@ -54,6 +54,10 @@ impl Auth {
         self.keys = if keys.is_empty() { vec![Key([0; 32])] } else { keys };
     }
 
+    pub fn keys(&self) -> &[Key] {
+        &self.keys
+    }
+
     pub fn expire(&mut self, now: Time) {
         self.peers.retain(|_, peer| {
             now - peer.heard < if peer.session.is_some() { PEER_LIFETIME } else { NONCE_LIFETIME }

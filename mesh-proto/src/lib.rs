@@ -21,6 +21,7 @@ mod car;
 mod context;
 mod deter;
 mod duplicate;
+mod family;
 mod flood;
 mod gateway;
 mod hello;
@@ -41,7 +42,8 @@ mod trace;
 mod trouble;
 mod units;
 
-pub use gateway::Uplink;
+pub use family::{Families, Family};
+pub use gateway::{Detour, MAX_SOURCE_PREFIXES, TunnelPeer, Uplink};
 pub use mesh_common::{Dbm, LinkLabel, NodeTag};
 pub use node::Node;
 pub use settings::Settings;

@@ -5,10 +5,10 @@ use mesh_common::{Dbm, LinkLabel, NodeTag};
 use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::Node;
 use crate::auth::ETHERNET_HEADER;
 use crate::event::Counter;
 use crate::io::{Command, Plane, Transmit};
+use crate::{Node, NodeId, Time};
 
 /// An echo's payload. Only its sender reads it, so it is no part of the wire format.
 #[derive(Debug, Serialize, Deserialize)]
@@ -16,6 +16,7 @@ pub(crate) enum Probe {
     Echo { link: LinkLabel, nonce: u32 },
     Mtu { link: LinkLabel },
     Trace { request: u64, hop: usize, round: usize },
+    Gateway { node: NodeId, sent_us: i64 },
 }
 
 impl Node {
@@ -72,6 +73,9 @@ impl Node {
             }
             Some(Ok(Probe::Trace { request, hop, round })) => {
                 self.trace_returned(request, hop, round)
+            }
+            Some(Ok(Probe::Gateway { node, sent_us })) => {
+                self.sounding_returned(node, Time(sent_us))
             }
             _ => {}
         }

@@ -1,7 +1,9 @@
 //! A node's state as operators see it. These field names are the JSON interface.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::NodeId;
@@ -102,6 +104,16 @@ pub struct Gateway {
     pub standby: bool,
     pub ipv4: bool,
     pub ipv6: bool,
+    /// What this node has received from it.
+    pub rx_bytes: u64,
+    /// The part of its load that is not this node's, smoothed.
+    pub others_load_mbit: f64,
+    /// Packets from these prefixes leave by this gateway.
+    pub source_prefixes: Vec<IpNet>,
+    /// Where other gateways reach it.
+    pub wired_addresses: Vec<IpAddr>,
+    /// The gateways that may carry packets of its flows, in `packet` mode.
+    pub spray_via: Vec<NodeId>,
 }
 
 /// A neighbour's historic rank for a destination.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mesh_common::LinkLabel;
 
-use super::{Known, Uplink};
+use super::{Known, Uplink, Usage};
 use crate::context::{Timer, millis, secs};
 use crate::event::{Counter, EventKind};
 use crate::flood::Purpose;
@@ -26,12 +26,9 @@ impl Node {
     /// Advertises this node as a gateway, or with `None` withdraws it.
     pub fn set_uplink(&mut self, now: Time, uplink: Option<Uplink>) {
         self.advance(now);
-        let terms = |uplink: &Option<Uplink>| {
-            uplink.clone().map(|uplink| Uplink { load: Default::default(), ..uplink })
-        };
-        let changed = terms(&uplink) != terms(&self.gateways.own);
-        self.gateways.own = uplink;
-        if changed {
+        self.gateways.decided = true;
+        if self.gateways.own != uplink {
+            self.gateways.own = uplink;
             self.gateways.advert_gap = FIRST_GAP;
             self.ctx.cancel(Timer::Advert);
             self.advertise();
@@ -43,10 +40,10 @@ impl Node {
         let interval = self.ctx.settings.discovery.advert_interval;
         let lifetime = interval * LIFETIME_INTERVALS + self.ctx.settings.links.grace;
         let serial = self.gateways.known.get(&id).map_or(0, |known| known.serial.wrapping_add(1));
-        let (uplink, expires) = (self.gateways.own.clone(), self.ctx.now + lifetime);
+        let (uplink, expires) = (self.gateways.offer(), self.ctx.now + lifetime);
         self.gateways
             .known
-            .insert(id, Known { stamp, serial, uplink, expires, visited: Time::NEVER });
+            .insert(id, Known { stamp, serial, uplink, expires, usage: Usage::default() });
         if let Some((_, service)) = self.gateways.service(self.ctx.now, id) {
             self.ctx.count(Counter::AdvertsSent);
             self.broadcast(Advert { report: self.own_report(stamp, Path::at(id)), service });
@@ -91,10 +88,10 @@ impl Node {
             report.stamp.follows(known.stamp).unwrap_or(expires > known.expires)
         });
         if later {
-            let (uplink, visited) =
-                known.map_or((None, Time::NEVER), |known| (known.uplink.clone(), known.visited));
+            let (uplink, usage) =
+                known.map(|known| (known.uplink.clone(), known.usage)).unwrap_or_default();
             let (stamp, serial) = (report.stamp, service.serial);
-            self.gateways.known.insert(node, Known { stamp, serial, uplink, expires, visited });
+            self.gateways.known.insert(node, Known { stamp, serial, uplink, expires, usage });
             self.set_gateway_uplink(node, service.uplink.clone(), "it has withdrawn");
         }
     }
@@ -107,6 +104,9 @@ impl Node {
         why_not: &str,
     ) {
         let Some(known) = self.gateways.known.get_mut(&node) else { return };
+        if let Some(uplink) = &uplink {
+            known.usage.load.report(self.ctx.now, uplink.load);
+        }
         match (std::mem::replace(&mut known.uplink, uplink), &known.uplink) {
             (None, Some(_)) => {
                 self.ctx.event(EventKind::GatewayUp, node, "it advertises a working uplink")

@@ -1,29 +1,73 @@
 //! The gateways that a node knows, and which of them its traffic uses.
 
 mod advert;
+mod balance;
+mod detour;
+mod gett;
+mod load;
+mod table;
+mod tunnel;
 mod visit;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use mesh_common::NodeTag;
+use mesh_common::tunnel::MAX_PEERS;
 use serde::{Deserialize, Serialize};
 
-use crate::io::{GatewayEntry, MAX_GATEWAYS, Write};
+use self::balance::Balance;
+pub use self::detour::Detour;
+use self::load::{Load, Meter};
+pub use self::tunnel::TunnelPeer;
+use crate::io::GatewayEntry;
 use crate::settings::MultipathMode;
 use crate::wire::{Service, Stamp};
-use crate::{Bitrate, Node, NodeId, Time, view};
+use crate::{Bitrate, Families, Family, Node, NodeId, Time, view};
+
+/// The most source prefixes of one gateway.
+pub const MAX_SOURCE_PREFIXES: usize = 4;
 
 /// A working way out of the mesh, as its gateway advertises it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Uplink {
     pub capacity: Bitrate,
+    /// What it carries, both ways together. The node fills this in.
     pub load: Bitrate,
     /// It is used only while no other gateway works.
     pub standby: bool,
     pub ipv4: bool,
     pub ipv6: bool,
+    /// Packets from these prefixes must leave by this gateway.
+    pub source_prefixes: Vec<IpNet>,
+    /// Where other gateways reach it: at most one address of each family.
+    pub wired: Vec<IpAddr>,
+    /// The tags of the gateways whose packets reach it there. The node fills this in.
+    pub hears: Vec<u32>,
+}
+
+impl Uplink {
+    pub fn serves(&self, family: Family) -> bool {
+        Families([self.ipv4, self.ipv6])[family]
+    }
+
+    fn wired_address(&self, family: Family) -> Option<IpAddr> {
+        self.wired.iter().copied().find(|address| Family::of(*address) == family)
+    }
+
+    pub(crate) fn is_valid(&self) -> bool {
+        self.source_prefixes.len() <= MAX_SOURCE_PREFIXES
+            && self.wired.len() <= Family::ALL.len()
+            && self.hears.len() <= MAX_PEERS
+    }
+}
+
+impl GatewayEntry {
+    fn serves(&self, family: Family) -> bool {
+        Families([self.ipv4, self.ipv6])[family]
+    }
 }
 
 /// A gateway's latest advertisement.
@@ -33,8 +77,20 @@ struct Known {
     /// `None` once it has withdrawn.
     uplink: Option<Uplink>,
     expires: Time,
+    usage: Usage,
+}
+
+/// What this node has learned by using a gateway.
+#[derive(Clone, Copy, Default)]
+struct Usage {
     /// When this node last told it that it is in use.
-    visited: Time,
+    visited: Option<Time>,
+    /// When the route to it last changed.
+    routed: Option<Time>,
+    /// It has a share of new traffic.
+    in_use: bool,
+    load: Load,
+    balance: Balance,
 }
 
 #[derive(Default)]
@@ -44,6 +100,14 @@ pub(crate) struct Gateways {
     /// What this node offers, and the time until its next advertisement.
     own: Option<Uplink>,
     advert_gap: Duration,
+    /// The driver has said whether the uplink works. Until then a restarted gateway says nothing.
+    decided: bool,
+    /// This gateway's load.
+    carried: Meter,
+    /// When each other gateway was last heard through the tunnel.
+    heard: BTreeMap<NodeTag, Time>,
+    /// The last visit from a node in `packet` mode.
+    sprayed_at: Option<Time>,
     /// When a neighbour was last asked for each missed advertisement.
     asked: BTreeMap<[u8; 4], Time>,
     /// What the forwarding plane holds.
@@ -74,15 +138,20 @@ impl Gateways {
         ))
     }
 
+    /// What this node offers, with its present load.
+    fn offer(&self) -> Option<Uplink> {
+        let hears = self.heard.keys().take(MAX_PEERS).map(|tag| tag.0).collect();
+        self.own.clone().map(|own| Uplink { load: self.carried.rate(), hears, ..own })
+    }
+
     fn entries(&self) -> &[GatewayEntry] {
         self.written.as_ref().map_or(&[], |(_, entries)| entries)
     }
 
     /// The gateways that could take a packet for `address`, best first.
     pub fn serving(&self, address: IpAddr) -> impl Iterator<Item = NodeTag> + '_ {
-        let fits =
-            move |entry: &&GatewayEntry| if address.is_ipv4() { entry.ipv4 } else { entry.ipv6 };
-        self.entries().iter().filter(fits).map(|entry| entry.node)
+        let serving = self.entries().iter().filter(move |entry| entry.serves(Family::of(address)));
+        serving.map(|entry| entry.node)
     }
 
     pub fn serve(&self, address: IpAddr) -> bool {
@@ -91,47 +160,16 @@ impl Gateways {
 }
 
 impl Node {
-    /// Brings the forwarding plane's gateways up to date.
-    pub(crate) fn review_gateways(&mut self) {
-        let scale = self.scale();
-        let working = self.gateways.known.iter().filter(|(node, _)| **node != self.ctx.id);
-        let mut ranked: Vec<_> = working
-            .filter_map(|(node, known)| {
-                let (uplink, score) = (
-                    known.uplink.as_ref()?,
-                    self.routes.active(*node).map(|path| path.score(scale)),
-                );
-                // A gateway keeps its flows while a new route to it is searched for.
-                (score.is_some() || self.searches.is_open(node.0)).then_some((
-                    (score.is_none(), uplink.standby, score),
-                    *node,
-                    uplink,
-                ))
-            })
-            .collect();
-        ranked.sort_by_key(|(order, node, _)| (*order, *node));
-        let entry = |(place, (_, node, uplink)): (usize, &(_, NodeId, &Uplink))| GatewayEntry {
-            node: node.tag(),
-            weight: u32::from(place == 0),
-            ipv4: uplink.ipv4,
-            ipv6: uplink.ipv6,
-            source_prefixes: Vec::new(),
-            spray_via: 0,
-        };
-        let mut entries: Vec<_> = ranked.iter().enumerate().map(entry).collect();
-        entries.extend(
-            self.leftovers.gateways(|tag| self.gateways.nodes().any(|node| node.tag() == tag)),
-        );
-        entries.truncate(MAX_GATEWAYS);
-        let table = (self.ctx.settings.multipath.mode, entries);
-        if self.gateways.written.as_ref() != Some(&table) {
-            self.gateways.written = Some(table.clone());
-            self.ctx.write(Write::SetGateways(table.0, table.1));
-            self.release_outbound();
-        }
+    /// The working gateways, without this node.
+    fn other_gateways(&self) -> impl Iterator<Item = (NodeId, &Uplink)> {
+        let others = self.gateways.known.iter().filter(|(node, _)| **node != self.ctx.id);
+        others.filter_map(|(node, known)| Some((*node, known.uplink.as_ref()?)))
     }
 
     pub(crate) fn gateway_route_changed(&mut self, node: NodeId) {
+        if let Some(known) = self.gateways.known.get_mut(&node) {
+            (known.usage.routed, known.usage.balance) = (Some(self.ctx.now), Balance::default());
+        }
         if self.gateways.is_working(node) {
             self.review_gateways();
             if self.routes.get(node).is_some_and(|known| known.is_in_use(self.ctx.now)) {
@@ -140,14 +178,16 @@ impl Node {
         }
     }
 
-    /// The gateways that there is a route to, best first. The driver fills in `tx_bytes`.
+    /// The gateways that there is a route to, best first. The driver fills in what the kernel counts.
     pub fn gateways(&self) -> Vec<view::Gateway> {
         let entries = self.gateways.entries();
         let total: f64 = entries.iter().map(|entry| f64::from(entry.weight)).sum();
         let show = |entry: &GatewayEntry| {
             let node = *self.routes.by_tag.get(&entry.node)?;
-            let (path, uplink) =
-                (self.routes.active(node)?, self.gateways.known.get(&node)?.uplink.as_ref()?);
+            let (path, known) = (self.routes.active(node)?, self.gateways.known.get(&node)?);
+            let uplink = known.uplink.as_ref()?;
+            let carriers =
+                (0..).zip(entries).filter(|(place, _)| entry.spray_via >> place & 1 != 0);
             Some(view::Gateway {
                 address: node,
                 path: path.nodes().collect(),
@@ -159,6 +199,14 @@ impl Node {
                 standby: uplink.standby,
                 ipv4: uplink.ipv4,
                 ipv6: uplink.ipv6,
+                rx_bytes: 0,
+                others_load_mbit: known.usage.load.others().bits_per_second() / 1e6,
+                source_prefixes: uplink.source_prefixes.clone(),
+                wired_addresses: uplink.wired.clone(),
+                spray_via: carriers
+                    .filter_map(|(_, it)| self.routes.by_tag.get(&it.node))
+                    .copied()
+                    .collect(),
             })
         };
         entries.iter().filter_map(show).collect()

@@ -9,6 +9,7 @@ use mesh_common::LinkLabel;
 
 use crate::context::millis;
 use crate::route::Via;
+use crate::settings::MultipathMode;
 use crate::wire::{Status, Visit};
 use crate::{Node, NodeId};
 
@@ -16,20 +17,18 @@ use crate::{Node, NodeId};
 const VISIT_GAP: Duration = millis(800);
 
 impl Node {
-    /// Tells `node`, if it is a gateway, that we use it. `moved` says that the route is new.
-    pub(crate) fn visit(&mut self, node: NodeId, moved: bool) {
+    /// Tells `node`, if it is a gateway, that we use it. `at_once` ignores the last visit.
+    pub(crate) fn visit(&mut self, node: NodeId, at_once: bool) {
         let now = self.ctx.now;
         let Some(known) = self.gateways.known.get_mut(&node) else { return };
-        let Some(path) =
-            self.routes.active(node).filter(|_| moved || now - known.visited >= VISIT_GAP)
-        else {
-            return;
+        let due = at_once || known.usage.visited.is_none_or(|at| now - at >= VISIT_GAP);
+        let Some(path) = self.routes.active(node).filter(|_| due) else { return };
+        known.usage.visited = Some(now);
+        let visit = Visit {
+            report: self.own_report(self.ctx.stamp, path.clone()),
+            sprays: self.ctx.settings.multipath.mode == MultipathMode::Packet,
         };
-        known.visited = now;
-        self.send(
-            path.hops[0].label,
-            Visit { report: self.own_report(self.ctx.stamp, path.clone()) },
-        );
+        self.send(path.hops[0].label, visit);
     }
 
     pub(crate) fn handle_visit(&mut self, label: LinkLabel, visit: Visit) {
@@ -39,21 +38,29 @@ impl Node {
         }
         self.learn(back.clone(), &visit.report, Via::Visit);
         self.want(back.last());
-        self.send(label, Status { path: back, uplink: self.gateways.own.clone() });
+        if visit.sprays {
+            self.gateways.sprayed_at = Some(self.ctx.now);
+        }
+        if self.gateways.decided {
+            let (uplink, stamp) = (self.gateways.offer(), self.ctx.stamp);
+            self.send(label, Status { path: back, stamp, uplink });
+        }
     }
 
     pub(crate) fn handle_status(&mut self, label: LinkLabel, status: Status) {
         match self.step_along(label, &status.path) {
             Some((_, Some(next))) => self.send(next, status),
-            Some((_, None)) => {
-                self.set_gateway_uplink(
-                    status.path.origin,
-                    status.uplink,
-                    "it says that its uplink is down",
-                );
-                self.review_gateways();
-            }
+            Some((_, None)) => self.take_status(status),
             None => {}
+        }
+    }
+
+    fn take_status(&mut self, status: Status) {
+        let node = status.path.origin;
+        // An advertisement may have overtaken it on another path.
+        if self.gateways.latest(node).and_then(|stamp| stamp.follows(status.stamp)) != Some(true) {
+            self.set_gateway_uplink(node, status.uplink, "it says that its uplink is down");
+            self.review_gateways();
         }
     }
 }

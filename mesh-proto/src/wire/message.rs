@@ -91,8 +91,18 @@ impl Message {
         messages.iter().all(Self::is_valid).then_some(messages).ok_or(FrameError::Malformed)
     }
 
+    fn uplink(&self) -> Option<&Uplink> {
+        match self {
+            Self::Advert(advert) => advert.service.uplink.as_ref(),
+            Self::Offer(offer) => offer.service.as_ref()?.uplink.as_ref(),
+            Self::Status(status) => status.uplink.as_ref(),
+            _ => None,
+        }
+    }
+
     fn is_valid(&self) -> bool {
         match self {
+            _ if self.uplink().is_some_and(|uplink| !uplink.is_valid()) => false,
             Self::Query(Query { report, .. })
             | Self::Reply(Reply { report, .. })
             | Self::Advert(Advert { report, .. })
@@ -293,6 +303,8 @@ pub struct NoRoute {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Visit {
     pub report: Report,
+    /// The visitor is in `packet` mode, and so needs the tunnel.
+    pub sprays: bool,
 }
 
 /// A gateway's answer to a visit.
@@ -300,6 +312,8 @@ pub struct Visit {
 pub struct Status {
     /// From the gateway to the visitor.
     pub path: Path,
+    /// The gateway's latest stamp.
+    pub stamp: Stamp,
     pub uplink: Option<Uplink>,
 }
 

@@ -1,0 +1,146 @@
+//! Corrects `packet` mode's weights where a path is slower than its links claim.
+//!
+//! A sprayed flow runs at the pace of the path that fills first. If one path has a queue while
+//! another has none, the first has too large a share. Echoes measure the queues.
+
+use std::time::Duration;
+
+use crate::context::{millis, secs};
+use crate::probe::Probe;
+use crate::settings::MultipathMode;
+use crate::{Node, NodeId, Time};
+
+/// A path whose round trip is this much above its least has a queue.
+const QUEUED: Duration = millis(12);
+/// One that is less than this above has none.
+const CLEAR: Duration = millis(4);
+/// The least round trip rises by this with each sample, so that it follows a lasting change.
+const DRIFT: Duration = Duration::from_micros(20);
+const FRESH: Duration = secs(1);
+/// The first cut in a path's weight, and the largest. It doubles while the imbalance lasts.
+const CUTS: (f64, f64) = (0.02, 0.25);
+/// Enough to keep measuring a path.
+const LEAST_TRIM: f64 = 0.02;
+/// What a weight regains with each round in which no path has a queue.
+const RECOVERY: f64 = 1.01;
+/// An idle node keeps in touch this often, so that its next flow is sprayed from the start.
+const IDLE_GAP: Duration = secs(5);
+
+/// The delay on the path to one gateway, and what follows from it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Balance {
+    /// The least round trip.
+    pub base: Option<Duration>,
+    /// The last round trip's excess over that.
+    queue: Duration,
+    sampled: Time,
+    /// Multiplies the gateway's weight. It is at most 1.
+    pub trim: f64,
+    cut: f64,
+}
+
+impl Default for Balance {
+    fn default() -> Self {
+        Self { base: None, queue: Duration::ZERO, sampled: Time::NEVER, trim: 1.0, cut: 0.0 }
+    }
+}
+
+impl Balance {
+    pub fn sample(&mut self, now: Time, round_trip: Duration) {
+        let base = self.base.map_or(round_trip, |base| round_trip.min(base + DRIFT));
+        (self.base, self.queue, self.sampled) = (Some(base), round_trip - base, now);
+    }
+}
+
+/// One round of correction, over the paths that share the traffic.
+fn correct(now: Time, paths: &mut [&mut Balance]) {
+    let queue = |path: &Balance| (now - path.sampled < FRESH).then_some(path.queue);
+    let any_clear = paths.iter().any(|path| queue(path).is_some_and(|queue| queue < CLEAR));
+    let none_queued = paths.iter().all(|path| queue(path) < Some(QUEUED));
+    for path in paths.iter_mut() {
+        let overfull = any_clear && queue(path) >= Some(QUEUED);
+        path.cut = if overfull { (path.cut * 2.0).clamp(CUTS.0, CUTS.1) } else { 0.0 };
+        path.trim *= 1.0 - path.cut;
+    }
+    let highest = paths.iter().map(|path| path.trim).fold(LEAST_TRIM, f64::max);
+    let regained = if none_queued { RECOVERY } else { 1.0 };
+    for path in paths {
+        path.trim = (path.trim / highest * regained).clamp(LEAST_TRIM, 1.0);
+    }
+}
+
+impl Node {
+    fn is_spraying(&self) -> bool {
+        let sharing = self.gateways.entries().iter().filter(|entry| entry.weight > 0);
+        self.ctx.settings.multipath.mode == MultipathMode::Packet && sharing.count() > 1
+    }
+
+    pub(super) fn balance_queues(&mut self) {
+        if self.is_spraying() {
+            let usages = self.gateways.known.values_mut().map(|known| &mut known.usage);
+            let mut paths: Vec<_> =
+                usages.filter(|usage| usage.in_use).map(|usage| &mut usage.balance).collect();
+            correct(self.ctx.now, &mut paths);
+            self.review_gateways();
+        }
+    }
+
+    /// In `packet` mode, measures the delay to a gateway, and tells it that the tunnel is needed.
+    pub(super) fn sound(&mut self, node: NodeId, busy: bool) {
+        let (now, usage) = (self.ctx.now, self.gateways.known[&node].usage);
+        let due = usage.visited.is_none_or(|at| now - at >= IDLE_GAP);
+        let wanted =
+            self.is_spraying() && usage.in_use && (busy || due || usage.balance.base.is_none());
+        let Some(path) = self.routes.active(node).filter(|_| wanted) else { return };
+        let labels: Vec<_> = path.labels().chain(path.reversed().labels()).collect();
+        self.send_probe(&labels, &Probe::Gateway { node, sent_us: now.0 }, 0);
+        self.visit(node, false);
+    }
+
+    pub(crate) fn sounding_returned(&mut self, node: NodeId, sent: Time) {
+        let now = self.ctx.now;
+        if let Some(known) = self.gateways.known.get_mut(&node)
+            && (known.usage.routed.unwrap_or(Time::NEVER)..=now).contains(&sent)
+        {
+            known.usage.balance.sample(now, now - sent);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The rate in each round of a flow that fills whichever of two paths fills first, when both
+    /// claim the same bandwidth.
+    fn rates(real: [f64; 2], delays_ms: [u64; 2]) -> Vec<f64> {
+        let mut paths = [Balance::default(); 2];
+        let mut now = Time(0);
+        (0..2).for_each(|at| paths[at].sample(now, millis(delays_ms[at])));
+        let round = |_| {
+            now = now + millis(250);
+            let total = paths[0].trim + paths[1].trim;
+            let limits = [0, 1].map(|at| real[at] * total / paths[at].trim);
+            let rate = limits[0].min(limits[1]);
+            for at in 0..2 {
+                let queue = if limits[at] <= rate { 40 } else { 0 };
+                paths[at].sample(now, millis(delays_ms[at] + queue));
+            }
+            correct(now, &mut paths.each_mut());
+            rate
+        };
+        (0..100).map(round).collect()
+    }
+
+    #[test]
+    fn path_that_is_slower_than_it_claims_soon_stops_holding_the_flow_back() {
+        let rates = rates([20.0, 5.0], [1, 1]);
+        assert_eq!(rates[0], 10.0);
+        assert!(rates[10..].iter().all(|rate| *rate > 22.0), "{rates:?}");
+    }
+
+    #[test]
+    fn long_path_is_not_taken_for_a_full_one() {
+        assert!(rates([20.0, 20.0], [1, 41]).iter().all(|rate| *rate == 40.0));
+    }
+}

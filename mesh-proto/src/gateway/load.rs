@@ -1,0 +1,142 @@
+//! A gateway's load, and how much of it is other nodes'.
+//!
+//! A gateway and its clients average their byte counts in the same way, so a client that takes its
+//! own average from the gateway's is left with the others', even while its own traffic changes.
+
+use std::time::Duration;
+
+use mesh_common::NodeTag;
+
+use crate::context::secs;
+use crate::{Bitrate, Node, Time};
+
+const RATE_MEMORY: Duration = secs(2);
+/// Clients all see the same load and move together. Each must move slowly, or they overshoot.
+const OTHERS_MEMORY: Duration = secs(2);
+
+/// An average in which a value counts by how long it held.
+#[derive(Clone, Copy, Debug, Default)]
+struct Average(Option<(Time, f64)>);
+
+impl Average {
+    fn add(&mut self, now: Time, value: f64, memory: Duration) {
+        let blend = |(at, old): (Time, f64)| {
+            value + (old - value) * (-(now - at).div_duration_f64(memory)).exp()
+        };
+        self.0 = Some((now, self.0.map_or(value, blend)));
+    }
+
+    fn get(self) -> f64 {
+        self.0.map_or(0.0, |(_, value)| value)
+    }
+}
+
+/// Turns a running count of bytes into a smooth rate.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Meter {
+    last: Option<(Time, u64)>,
+    bits_per_second: Average,
+}
+
+impl Meter {
+    /// Returns whether the count has risen. One that falls has been reset.
+    pub fn read(&mut self, now: Time, total: u64) -> bool {
+        let (at, before) = self.last.unwrap_or((Time::NEVER, total));
+        if now > at {
+            let rate = total.saturating_sub(before) as f64 * 8.0 / (now - at).as_secs_f64();
+            self.bits_per_second.add(now, rate, RATE_MEMORY);
+            self.last = Some((now, total));
+        }
+        total > before
+    }
+
+    pub fn rate(&self) -> Bitrate {
+        Bitrate::from_bits_per_second(self.bits_per_second.get())
+    }
+}
+
+/// What a client knows of one gateway's load.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Load {
+    pub own: Meter,
+    /// It can be negative, so that errors in timing cancel out.
+    others: Average,
+}
+
+impl Load {
+    /// Takes the load that the gateway has just reported.
+    pub fn report(&mut self, now: Time, total: Bitrate) {
+        let others = total.bits_per_second() - self.own.rate().bits_per_second();
+        self.others.add(now, others, OTHERS_MEMORY);
+    }
+
+    pub fn others(&self) -> Bitrate {
+        Bitrate::from_bits_per_second(self.others.get().max(0.0))
+    }
+}
+
+impl Node {
+    /// Takes the running count of IP bytes that this gateway has carried, both ways. It should come
+    /// a few times a second.
+    pub fn handle_uplink_bytes(&mut self, now: Time, total: u64) {
+        self.advance(now);
+        self.gateways.carried.read(now, total);
+    }
+
+    /// Takes the running count of IP bytes that this node has exchanged with each gateway. It
+    /// should come as often, and paces `packet` mode's measurements of delay.
+    pub fn handle_gateway_bytes(&mut self, now: Time, totals: &[(NodeTag, u64)]) {
+        self.advance(now);
+        self.balance_queues();
+        for (tag, total) in totals {
+            let Some(node) = self.routes.by_tag.get(tag).copied() else { continue };
+            if let Some(known) = self.gateways.known.get_mut(&node) {
+                let busy = known.usage.load.own.read(now, *total);
+                self.sound(node, busy);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The others' load in Mbit/s each second, while this node's own rate and theirs follow lists.
+    fn seen(own: &[u64], others: &[u64]) -> Vec<f64> {
+        let (mut gateway, mut client) = (Meter::default(), Load::default());
+        let (mut own_bytes, mut all_bytes, mut now) = (0, 0, Time(0));
+        gateway.read(now, 0);
+        client.own.read(now, 0);
+        client.report(now, gateway.rate());
+        let second = |(own, others): (&u64, &u64)| {
+            now = now + secs(1);
+            own_bytes += own * 125_000;
+            all_bytes += (own + others) * 125_000;
+            gateway.read(now, all_bytes);
+            client.own.read(now, own_bytes);
+            client.report(now, gateway.rate());
+            client.others().bits_per_second() / 1e6
+        };
+        own.iter().zip(others).map(second).collect()
+    }
+
+    #[test]
+    fn own_traffic_is_not_taken_for_load_however_it_swings() {
+        assert_eq!(seen(&[20, 0, 20, 20, 0, 5], &[0; 6]), [0.0; 6]);
+    }
+
+    #[test]
+    fn others_load_is_approached_without_overshoot() {
+        let seen = seen(&[7; 15], &[10; 15]);
+        assert!(seen.is_sorted() && (9.8..=10.0).contains(&seen[14]), "{seen:?}");
+    }
+
+    #[test]
+    fn counter_that_was_reset_is_no_burst() {
+        let mut meter = Meter::default();
+        meter.read(Time(0), 1 << 40);
+        meter.read(Time(0) + secs(1), 5);
+        assert_eq!(meter.rate(), Bitrate(0));
+    }
+}
