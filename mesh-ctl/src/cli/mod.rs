@@ -10,6 +10,7 @@ pub mod output;
 mod ranking;
 mod route;
 mod routes;
+mod simulate;
 mod status;
 pub mod table;
 mod topology;
@@ -46,6 +47,7 @@ enum Command {
     Status(status::Args),
     Neighbors(neighbors::Args),
     Routes(routes::Args),
+    Simulate(simulate::Args),
     #[command(subcommand)]
     Route(route::Args),
     Gateways(gateways::Args),
@@ -69,6 +71,7 @@ impl Cli {
             Command::Status(args) => args.run(socket),
             Command::Neighbors(args) => args.run(socket),
             Command::Routes(args) => args.run(socket),
+            Command::Simulate(args) => args.run(),
             Command::Route(args) => args.run(socket),
             Command::Gateways(args) => args.run(socket),
             Command::Ranking(args) => args.run(socket),
