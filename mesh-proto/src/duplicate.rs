@@ -15,7 +15,7 @@ use crate::event::EventKind;
 use crate::wire::{Claim, Report, Stamp};
 use crate::{Node, NodeId, Time};
 
-const FIRST_DELAY: Duration = secs(3);
+const FIRST_DELAY: Duration = secs(2);
 const INTERVAL: Duration = secs(1800);
 /// The quiet that a routine claim waits for.
 const QUIET: Duration = secs(1);
@@ -98,6 +98,7 @@ impl Node {
         }
         self.claims.seen.insert(claim.stamp, now);
         self.claims.last_heard = now;
+        claim.addresses.iter().for_each(|address| self.searches.pardon(*address));
         self.check_addresses(|address| claim.addresses.contains(&address));
         if let Some(hops_left) = claim.hops_left.checked_sub(1).filter(|left| *left > 0) {
             self.broadcast(Claim { hops_left, ..claim });

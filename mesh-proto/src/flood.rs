@@ -28,6 +28,9 @@ const FORWARD_DELAY: Duration = millis(6);
 const LOSS_DELAY: Duration = millis(6);
 /// How much cheaper a copy must be to be worth forwarding again.
 const IMPROVEMENT: f64 = 0.005;
+/// The ETX, in hundredths, above which an insistent query is sent by unicast, and to how many.
+const LOSSY_ETX: u32 = 150;
+const MAX_UNICASTS: usize = 8;
 
 /// What a flood is for.
 #[derive(Clone, Copy, Debug)]
@@ -35,6 +38,7 @@ pub(crate) enum Purpose {
     Query {
         target: IpAddr,
         min_signal: Dbm,
+        insist: bool,
     },
     /// The gateway table has the advertisement's content.
     Advert,
@@ -120,7 +124,11 @@ impl Node {
     }
 
     pub(crate) fn handle_query(&mut self, label: LinkLabel, query: &Query) {
-        let purpose = Purpose::Query { target: query.target, min_signal: query.min_signal };
+        let purpose = Purpose::Query {
+            target: query.target,
+            min_signal: query.min_signal,
+            insist: query.insist,
+        };
         if let Some(path) = self.hear_report(label, &query.report, Via::Flood) {
             self.take_copy(&query.report, purpose, path);
         }
@@ -231,8 +239,8 @@ impl Node {
         let purpose = flood.purpose;
         for (port, report) in out {
             let message: Message = match purpose {
-                Purpose::Query { target, min_signal } => {
-                    Query { report, target, min_signal }.into()
+                Purpose::Query { target, min_signal, insist } => {
+                    Query { report, target, min_signal, insist }.into()
                 }
                 Purpose::Advert => match self.gateways.service(now, origin) {
                     Some((latest, service)) if latest == stamp => Advert { report, service }.into(),
@@ -240,7 +248,20 @@ impl Node {
                 },
             };
             self.ctx.count(Counter::FloodsForwarded);
-            self.transmit(port, Mac::BROADCAST, &message);
+            self.flood_port(port, &message);
+        }
+    }
+
+    /// Broadcasts a flood. An insistent query also goes to each lossy neighbour by itself.
+    pub(crate) fn flood_port(&mut self, port: PortId, message: &Message) {
+        self.transmit(port, Mac::BROADCAST, message);
+        let Message::Query(Query { insist: true, report, .. }) = message else { return };
+        let lossy = self.links.iter().filter(|link| {
+            let needy = |hop: Hop| hop.etx > LOSSY_ETX && report.path.position(hop.node).is_none();
+            link.port == port && link.hop.is_some_and(needy)
+        });
+        for mac in lossy.map(|link| link.mac).take(MAX_UNICASTS).collect::<Vec<_>>() {
+            self.transmit(port, mac, message);
         }
     }
 

@@ -67,6 +67,11 @@ impl Searches {
         self.recovery_time
     }
 
+    /// Ends the back-off for an address that has just been heard from.
+    pub fn pardon(&mut self, target: IpAddr) {
+        self.failed.remove(&target);
+    }
+
     pub fn expire(&mut self, now: Time) {
         self.failed.retain(|_, (until, _)| now - *until < BACK_OFF.1);
     }
@@ -191,6 +196,7 @@ impl Node {
         search.due = now + WAITS[search.tries];
         search.tries += 1;
         if floods {
+            let insist = search.tries > 1;
             search.asked.get_or_insert(now);
             let (stamp, min_signal) =
                 (self.ctx.next_stamp(), self.ctx.settings.preemptive.threshold());
@@ -199,6 +205,7 @@ impl Node {
                 report: self.own_report(stamp, Path::at(self.ctx.id)),
                 target,
                 min_signal,
+                insist,
             });
         }
     }
@@ -281,10 +288,9 @@ impl Node {
         }
     }
 
-    /// The mesh has grown, so what could not be found may be there now.
-    pub(crate) fn link_came_up(&mut self) {
+    /// The mesh has grown or healed, so what could not be found may be there now.
+    pub(crate) fn retry_searches(&mut self) {
         self.searches.failed.clear();
-        self.schedule_first_claim();
         // Gives the neighbour the hello by which it, too, sees the link as usable.
         let soon = self.ctx.now + millis(120);
         for search in self.searches.open.values_mut() {

@@ -93,6 +93,7 @@ impl Node {
     fn react(&mut self, notice: &Notice) {
         let Notice { link, trouble, .. } = *notice;
         if trouble == Trouble::Over {
+            self.retry_searches();
             return self.reconsider_detours();
         }
         let concerns = |path: &Path| path.crossing(link).is_some() || dead_ends(path, notice);

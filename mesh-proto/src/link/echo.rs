@@ -11,6 +11,8 @@ const MIN_TIMEOUT: Duration = millis(30);
 const MAX_TIMEOUT: Duration = millis(250);
 /// How many echoes are remembered for late replies.
 const REMEMBERED: usize = 64;
+/// How many echoes the loss is averaged over.
+const LOSS_WINDOW: f64 = 32.0;
 
 #[derive(Debug)]
 struct Sent {
@@ -53,7 +55,8 @@ impl Echoes {
     }
 
     /// Takes a reply, and says whether it was one of ours. Echoes before it no longer matter.
-    pub fn answer(&mut self, now: Time, nonce: u32) -> bool {
+    /// They count towards the link's usual loss only if it is `working`.
+    pub fn answer(&mut self, now: Time, nonce: u32, working: bool) -> bool {
         let Some(skipped) = self.unanswered.iter().position(|sent| sent.nonce == nonce) else {
             return false;
         };
@@ -61,11 +64,10 @@ impl Echoes {
             self.time((now - at).as_secs_f64());
         }
         self.unanswered.drain(..=skipped);
-        // A long run is an outage, and says nothing about the link while it works.
-        for _ in 0..if skipped < 8 { skipped } else { 0 } {
-            self.loss += (1.0 - self.loss) / 32.0;
+        if working {
+            (0..skipped).for_each(|_| self.loss += (1.0 - self.loss) / LOSS_WINDOW);
+            self.loss -= self.loss / LOSS_WINDOW;
         }
-        self.loss -= self.loss / 32.0;
         true
     }
 
@@ -119,8 +121,8 @@ mod tests {
         let mut echoes = Echoes::default();
         echoes.send(Time(0), 7);
         assert_eq!([249_000, 250_000, 300_000].map(|at| echoes.expire(Time(at))), [0, 1, 0]);
-        assert!(!echoes.answer(Time(400_000), 8));
-        assert!(echoes.answer(Time(400_000), 7));
+        assert!(!echoes.answer(Time(400_000), 8, true));
+        assert!(echoes.answer(Time(400_000), 7, true));
         assert_eq!(echoes.delay(), Some(millis(200)));
     }
 
@@ -130,7 +132,7 @@ mod tests {
         echoes.send(Time(0), 7);
         echoes.excuse(millis(900));
         assert_eq!(echoes.expire(Time(1_000_000)), 0);
-        assert!(echoes.answer(Time(1_000_000), 7));
+        assert!(echoes.answer(Time(1_000_000), 7, true));
         assert_eq!(echoes.delay(), None);
     }
 }

@@ -134,7 +134,7 @@ impl Node {
             (None, None) => return,
             (Some(_), None) => Trouble::Broken,
             (None, Some(_)) => {
-                self.link_came_up();
+                self.schedule_first_claim();
                 Trouble::Over
             }
             (Some(old), Some(new)) if new.drained && !old.drained => Trouble::Drained,

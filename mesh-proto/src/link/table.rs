@@ -139,7 +139,7 @@ impl Node {
     pub(crate) fn broadcast(&mut self, message: impl Into<Message>) {
         let message = message.into();
         for port in self.flood_ports() {
-            self.transmit(port, Mac::BROADCAST, &message);
+            self.flood_port(port, &message);
         }
     }
 }

@@ -63,6 +63,7 @@ impl Link {
             self.echoes.next_deadline(),
             self.next_mtu_round(port),
             self.active_until,
+            self.hold.is_recovering().then(|| self.last_heard + self.patience()),
         ];
         due.into_iter().flatten().fold(self.last_heard + silence, Time::min)
     }
@@ -85,6 +86,9 @@ impl Node {
         if link.active_until.take_if(|until| *until <= now).is_some() {
             // Writing the entry again arms the sighting that ends the idleness.
             link.written = None;
+        }
+        if silence >= link.patience() {
+            link.hold.failed();
         }
         let lost = link.echoes.expire(now);
         if lost > 0 {
@@ -156,7 +160,9 @@ impl Node {
 
     pub(crate) fn echo_returned(&mut self, label: LinkLabel, nonce: u32) {
         let Some(link) = self.links.get_mut(label) else { return };
-        if link.echoes.answer(self.ctx.now, nonce) {
+        // Loss in an outage or a full queue says nothing about the link on an ordinary day.
+        let working = !link.hold.down && !link.is_busy(&self.ctx);
+        if link.echoes.answer(self.ctx.now, nonce, working) {
             link.failures.clear();
             link.hold.worked(self.ctx.now);
             self.review_link(label);

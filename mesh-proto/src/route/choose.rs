@@ -182,5 +182,10 @@ impl Node {
         };
         let kind = if before.is_some() { EventKind::RouteChanged } else { EventKind::RouteFound };
         self.ctx.event(kind, node, format_args!("{reason}; now {path}"));
+        // Advertisements will show the way back to a gateway.
+        if before.is_some_and(|before| before.ett() < path.ett()) && !self.gateways.is_working(node)
+        {
+            self.note_detour(node);
+        }
     }
 }

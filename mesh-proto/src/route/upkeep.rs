@@ -59,13 +59,18 @@ impl Node {
         }
     }
 
-    /// Trouble has hit the route to `node`, so search now and again soon.
-    pub(crate) fn search_again(&mut self, node: NodeId) {
+    /// The route to `node` has got worse, so look for the way back soon.
+    pub(super) fn note_detour(&mut self, node: NodeId) {
         if let Some(destination) = self.routes.get_mut(node) {
             destination.upkeep.begin(self.ctx.now);
             destination.upkeep.detoured = true;
-            self.refresh(node, self.ctx.now);
         }
+    }
+
+    /// Trouble has hit the route to `node`, so search now and again soon.
+    pub(crate) fn search_again(&mut self, node: NodeId) {
+        self.note_detour(node);
+        self.refresh(node, self.ctx.now);
     }
 
     /// A trouble is over, so routes that went round one may be able to go back.

@@ -217,6 +217,8 @@ pub struct Query {
     pub target: IpAddr,
     /// Relays prefer copies that have crossed no link weaker than this.
     pub min_signal: Dbm,
+    /// An earlier query failed, so lossy links get this one by unicast too, which radios retry.
+    pub insist: bool,
 }
 
 /// Travels from the owner of `target` to the node that asked.

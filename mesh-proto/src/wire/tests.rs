@@ -17,7 +17,7 @@ fn query(nodes: &[u8]) -> Message {
         prefixes: vec![node(1).0.into()],
         age_ms: 0,
     };
-    Query { report, target: node(9).0, min_signal: Dbm::new(-82.0) }.into()
+    Query { report, target: node(9).0, min_signal: Dbm::new(-82.0), insist: false }.into()
 }
 
 fn frame() -> Vec<u8> {
