@@ -94,7 +94,8 @@ impl DataHeader {
 /// The size of a header without options, for a route of `hops` links.
 #[inline(always)]
 pub const fn header_len(hops: usize) -> usize {
-    FIXED_LEN + (hops * 2).div_ceil(UNIT) * UNIT
+    // `div_ceil` has a branch, across which the verifier loses the bounds of the result.
+    FIXED_LEN + ((hops * 2 + UNIT - 1) & !(UNIT - 1))
 }
 
 #[cfg(test)]

@@ -2,10 +2,15 @@
 
 #![no_std]
 
+mod drop;
 pub mod header;
+pub mod maps;
 mod names;
+pub mod option;
 pub mod tunnel;
+pub mod upcall;
 
+pub use drop::DropReason;
 pub use names::{Dbm, LinkLabel, MAX_LINKS, NodeTag};
 
 /// EtherType of source-routed frames (IEEE 802 local experimental 1).

@@ -1,1 +1,209 @@
+//! Loads mesh-ctl's eBPF programs, attaches them, keeps their maps, and handles the few packets
+//! that they cannot. `docs/datapath.md` describes the whole.
 
+mod attach;
+mod inbox;
+mod pins;
+mod programs;
+mod slow;
+mod sockets;
+mod sys;
+mod tables;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use anyhow::Result;
+use ipnet::IpNet;
+pub use mesh_common::DropReason;
+pub use mesh_common::maps::{DEFAULT_MAX_FLOWS, MAX_POLICIES, Traffic};
+use mesh_proto::io::{Class, LinkCounters, Port, Restored, Transmit, Want, Write};
+use mesh_proto::{LinkLabel, NodeTag, PortId};
+
+use crate::attach::Attachments;
+pub use crate::attach::{Hook, Mode, Pair, PortStatus};
+use crate::inbox::Inbox;
+pub use crate::inbox::{Frame, Input};
+use crate::pins::Pins;
+use crate::programs::Programs;
+pub use crate::programs::{Program, TestRun};
+use crate::slow::SlowPath;
+use crate::sockets::Sender;
+use crate::tables::Tables;
+pub use crate::tables::{Flow, GatewayStats, MapFill, Policy};
+
+/// What cannot change while a [`Datapath`] is open.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub pin_dir: PathBuf,
+    pub mode: Mode,
+    pub node: NodeTag,
+    /// Packets to these are never sent to a gateway.
+    pub mesh_prefixes: Vec<IpNet>,
+    pub max_flows: u32,
+}
+
+/// The forwarding plane's counters and gauges.
+#[derive(Clone, Debug, Default)]
+pub struct Stats {
+    /// Every reason, with its count.
+    pub drops: Vec<(DropReason, u64)>,
+    pub maps: Vec<MapFill>,
+    /// Packets that are waiting for a route.
+    pub held_packets: usize,
+    /// Packets that were placed by hash because the flow table was full.
+    pub flow_overflows: u64,
+    pub gateways: Vec<GatewayStats>,
+    pub classes: Vec<(Class, Traffic)>,
+}
+
+/// The forwarding plane of one node. It goes on forwarding when this is dropped.
+pub struct Datapath {
+    pins: Pins,
+    programs: Programs,
+    tables: Tables,
+    attachments: Attachments,
+    inbox: Inbox,
+    sender: Sender,
+    slow: SlowPath,
+}
+
+impl Datapath {
+    /// Loads the programs, with the maps of an earlier daemon if they fit. No interface is
+    /// touched, and an error leaves nothing new behind.
+    pub fn open(options: Options) -> Result<Self> {
+        let sender = Sender::open()?;
+        let slow = SlowPath::open()?;
+        let attachments = Attachments::new(options.mode)?;
+        let mut pins = Pins::open(&options.pin_dir)?;
+        let (programs, tables, rings) = programs::load(&pins, &options)?;
+        let inbox = Inbox::open(rings)?;
+        pins.keep()?;
+        Ok(Self { pins, programs, tables, attachments, inbox, sender, slow })
+    }
+
+    /// What an earlier daemon of this node left in the maps.
+    pub fn restored(&self) -> Result<Restored> {
+        self.tables.restored()
+    }
+
+    /// Starts sending what is routed into `mesh0`, and delivering through it.
+    pub fn set_pair(&mut self, pair: Pair) -> Result<()> {
+        self.slow.set_mesh(pair.mesh);
+        self.attachments.set_pair(pair, &self.programs, &mut self.tables)
+    }
+
+    /// Makes an interface a mesh interface, or takes note of a change to one.
+    pub fn set_port(&mut self, id: PortId, port: &Port) -> Result<()> {
+        self.attachments.set_port(id, port, &mut self.programs, &self.pins, &mut self.tables)
+    }
+
+    /// Takes the programs off an interface, which may be gone already.
+    pub fn remove_port(&mut self, id: PortId) {
+        if let Err(error) = self.attachments.remove_port(id, &self.pins, &mut self.tables) {
+            tracing::warn!("cannot release interface {}: {error:#}", id.0);
+        }
+    }
+
+    /// The hook in use on each mesh interface, and why.
+    pub fn ports(&self) -> Vec<PortStatus> {
+        self.attachments.ports()
+    }
+
+    /// Changes the maps. A refusal is counted, and leaves what is there working.
+    pub fn write(&mut self, write: &Write) -> Result<()> {
+        let was_spraying = self.tables.gateways.is_spraying();
+        self.tables.write(write)?;
+        if self.tables.gateways.is_spraying() != was_spraying {
+            self.attachments.tune_pair(&self.tables)?;
+        }
+        Ok(())
+    }
+
+    /// Replaces all policies at once. The first that matches a packet gives its class.
+    pub fn set_policies(&mut self, policies: &[Policy]) -> Result<()> {
+        self.tables.policies.set(policies)
+    }
+
+    /// Sends a frame without blocking.
+    pub fn transmit(&self, transmit: &Transmit) -> io::Result<()> {
+        self.sender.transmit(transmit)
+    }
+
+    /// Sends the packets held for `want` through the programs again.
+    pub fn release(&mut self, want: Want) {
+        self.slow.release(want);
+    }
+
+    /// Answers the packets held for `want` with ICMP unreachable.
+    pub fn reject(&mut self, want: Want) {
+        self.slow.reject(want, Instant::now());
+    }
+
+    /// The next input, or else wakes the task when there may be one. It needs a tokio runtime.
+    pub fn poll_recv(&mut self, context: &mut Context) -> Poll<Input> {
+        self.inbox.poll_recv(context, &mut self.slow)
+    }
+
+    /// The next input, if one is at hand.
+    pub fn try_recv(&mut self) -> Option<Input> {
+        self.inbox.try_recv(&mut self.slow)
+    }
+
+    /// Puts back what other programs have removed, and ends old flows and held packets. Call it
+    /// about once a second, after the first ports are set. Returns a sentence for each repair.
+    pub fn maintain(&mut self) -> Vec<String> {
+        self.slow.expire(Instant::now());
+        if let Err(error) = self.tables.flows.sweep() {
+            tracing::warn!("cannot end old flows: {error:#}");
+        }
+        self.attachments.repair(&mut self.programs, &self.pins, &mut self.tables)
+    }
+
+    /// The counts of a link, unless the label names none.
+    pub fn counters(&self, label: LinkLabel) -> Option<LinkCounters> {
+        self.tables.links.counters(label)
+    }
+
+    /// The flows that leave through gateways.
+    pub fn flows(&self) -> Vec<Flow> {
+        self.tables.flows.list()
+    }
+
+    /// The working gateways, best first.
+    pub fn gateway_stats(&self) -> Vec<GatewayStats> {
+        self.tables.gateways.stats()
+    }
+
+    /// What was sent in each class that has been used.
+    pub fn class_stats(&self) -> Vec<(Class, Traffic)> {
+        self.tables.policies.traffic()
+    }
+
+    pub fn stats(&self) -> Result<Stats> {
+        let mut drops = self.tables.drops()?;
+        drops.iter_mut().for_each(|(reason, count)| *count += self.slow.dropped(*reason));
+        Ok(Stats {
+            drops,
+            maps: self.tables.fill()?,
+            held_packets: self.slow.held_packets(),
+            flow_overflows: self.tables.flows.overflows()?,
+            gateways: self.gateway_stats(),
+            classes: self.class_stats(),
+        })
+    }
+
+    /// Runs a program on a frame from the loopback interface, for tests and
+    /// benchmarks. The maps change as they would, but the frame goes nowhere.
+    pub fn test_run(&self, program: Program, frame: &[u8], mark: u32) -> Result<TestRun> {
+        self.programs.test_run(program, frame, mark)
+    }
+}
+
+/// Takes the programs off every interface of this network namespace, and removes the pins.
+pub fn remove(pin_dir: &Path) -> Result<()> {
+    attach::detach_all_but(&[])?;
+    pins::remove(pin_dir)
+}

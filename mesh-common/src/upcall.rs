@@ -1,0 +1,83 @@
+//! What the programs tell the daemon: notices in a ring buffer, and whole frames on sockets.
+
+use zerocopy::network_endian::U16;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use crate::header::MAX_HOPS;
+use crate::{Dbm, LinkLabel, NodeTag};
+
+/// The packet marks by which the programs sort frames into the daemon's sockets. Each socket has
+/// its own buffer, so a flood of one kind cannot push out another.
+pub mod mark {
+    /// An echo that passed every check and ends here.
+    pub const ECHO: u32 = 0x88B5_0001;
+    /// A control frame from the interface and MAC address of a link.
+    pub const NEIGHBOR: u32 = 0x88B5_0002;
+    /// Any other control frame on a mesh interface.
+    pub const STRANGER: u32 = 0x88B5_0003;
+    /// A packet behind a [`Ticket`](super::Ticket).
+    pub const SLOW_PATH: u32 = 0x88B5_0004;
+}
+
+/// A record in the ring buffer.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Notice {
+    /// One of the constants below.
+    pub kind: u8,
+    /// The class of a used route.
+    pub class: u8,
+    /// The threshold in an alert's frame.
+    pub threshold: Dbm,
+    /// How many of `slots` are filled.
+    pub index: u8,
+    /// The link concerned.
+    pub link: LinkLabel,
+    /// The link that an alert's frame came in on.
+    pub ingress: LinkLabel,
+    /// The destination of a used route, or the source of an alert's frame.
+    pub node: NodeTag,
+    /// The used slots of an alert's frame.
+    pub slots: [U16; MAX_HOPS],
+}
+
+impl Notice {
+    pub const LINK_USED: u8 = 1;
+    pub const ROUTE_USED: u8 = 2;
+    pub const DEAD_END: u8 = 3;
+    pub const TOO_BIG: u8 = 4;
+    pub const FLAGGED: u8 = 5;
+    pub const WEAK: u8 = 6;
+}
+
+/// Takes the place of both MAC addresses of a packet on its way to the daemon and back. The kernel
+/// copies it to each segment of a GSO packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Ticket {
+    /// The packet's own mark, which policies match.
+    pub mark: u32,
+    /// The class of the missing route.
+    pub class: u8,
+    /// How often the daemon has sent the packet back.
+    pub passes: u8,
+    /// One of the constants below.
+    pub cause: u8,
+    pub reserved: u8,
+    /// The [`NodeTag`] of the missing route, or the MTU that the packet exceeds.
+    pub value: u32,
+}
+
+impl Ticket {
+    /// No node is known for the destination address.
+    pub const NO_NODE: u8 = 1;
+    /// The node has no route of the packet's class.
+    pub const NO_ROUTE: u8 = 2;
+    /// The packet is larger than its route's MTU.
+    pub const TOO_BIG: u8 = 3;
+    /// A GSO packet that only had to be cut up.
+    pub const SEGMENTED: u8 = 4;
+    /// The daemon sends the packet back. No source MAC address can start with this byte.
+    pub const RETURNED: u8 = 0xFF;
+}

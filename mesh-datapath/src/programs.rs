@@ -1,0 +1,167 @@
+//! Loads the embedded object: its maps, from their pins where they exist, and then its programs.
+
+use std::error::Error;
+use std::io;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use aya::maps::RingBuf;
+use aya::programs::{ProgramError, SchedClassifier, TestRun as _, TestRunOptions, Xdp};
+use aya::{Ebpf, EbpfLoader};
+use aya_log::EbpfLogger;
+use zerocopy::IntoBytes;
+
+use crate::inbox::Rings;
+use crate::pins::Pins;
+use crate::tables::{self, Tables};
+use crate::{Options, sys};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/mesh-ebpf.o"));
+
+/// One of the eBPF programs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Program {
+    /// Relays in a mesh interface's driver.
+    Xdp,
+    /// Relays and delivers at a mesh interface's TC ingress.
+    Port,
+    /// Encapsulates at the TC ingress of `mesh0`'s peer.
+    Encapsulate,
+}
+
+impl Program {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Xdp => "mesh_xdp",
+            Self::Port => "mesh_port",
+            Self::Encapsulate => "mesh_encap",
+        }
+    }
+}
+
+/// What a program did with a frame.
+#[derive(Clone, Debug)]
+pub struct TestRun {
+    /// An `XDP_*` or `TC_ACT_*` value.
+    pub verdict: i32,
+    pub frame: Vec<u8>,
+    pub mark: u32,
+    pub priority: u32,
+    /// The time in the program, and in reading the clock.
+    pub duration: Duration,
+}
+
+pub struct Programs(Ebpf);
+
+pub fn load(pins: &Pins, options: &Options) -> Result<(Programs, Tables, Rings)> {
+    let loaded = try_load(pins, options).map_err(explain);
+    // aya reads the kernel's type information, which is several times the daemon's own size.
+    sys::trim_heap();
+    loaded
+}
+
+fn try_load(pins: &Pins, options: &Options) -> Result<(Programs, Tables, Rings)> {
+    ensure!(options.max_flows > 0, "the flow table needs room for at least one flow");
+    let flows = tables::unpin_resized_flows(pins.directory(), options.max_flows)?;
+    let mut ebpf = load_maps(pins, options)?;
+    let mut tables = match Tables::take(&mut ebpf, options) {
+        Ok(tables) => tables,
+        Err(error) => {
+            tracing::warn!("the pinned maps are of no use, so routes are learnt afresh: {error:#}");
+            pins.clear()?;
+            ebpf = load_maps(pins, options)?;
+            Tables::take(&mut ebpf, options)?
+        }
+    };
+    tables.flows.adopt(flows);
+    let notices = RingBuf::try_from(ebpf.take_map("NOTICES").context("no map NOTICES")?)?;
+    let rings = Rings { notices, log: EbpfLogger::init(&mut ebpf)? };
+    let mut programs = Programs(ebpf);
+    for program in [Program::Port, Program::Encapsulate] {
+        <&mut SchedClassifier>::try_from(programs.get_mut(program))?.load()?;
+    }
+    Ok((programs, tables, rings))
+}
+
+fn load_maps(pins: &Pins, options: &Options) -> Result<Ebpf> {
+    Ok(EbpfLoader::new()
+        .btf(None)
+        .default_map_pin_directory(pins.directory())
+        .map_max_entries("FLOWS", options.max_flows)
+        .load(OBJECT)?)
+}
+
+/// Turns the loader's error into one line with a remedy.
+fn explain(error: anyhow::Error) -> anyhow::Error {
+    let code = error.chain().find_map(os_error);
+    let cause = match error.downcast_ref() {
+        Some(ProgramError::LoadError { io_error, verifier_log }) => {
+            let log = verifier_log.to_string();
+            tracing::debug!("the verifier said:\n{log}");
+            let mut lines = log.lines().rev().filter(|line| !is_statistic(line));
+            format!("{io_error}: {}", lines.next().unwrap_or_default())
+        }
+        _ => format!("{error:#}"),
+    };
+    let remedy = match code {
+        Some(libc::EPERM) => "run as root, or with CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN",
+        Some(libc::ENOSYS) => "use a kernel built with CONFIG_BPF_SYSCALL",
+        Some(libc::ENOMEM | libc::E2BIG) => "free some memory, or make the flow table smaller",
+        _ => "mesh-ctl needs Linux 6.1 or later, with CONFIG_BPF_SYSCALL and CONFIG_BPF_JIT",
+    };
+    anyhow!("cannot load the eBPF programs ({cause}); {remedy}")
+}
+
+fn is_statistic(line: &str) -> bool {
+    ["processed ", "verification time", "stack depth"].iter().any(|start| line.starts_with(start))
+        || line.is_empty()
+}
+
+fn os_error(error: &(dyn Error + 'static)) -> Option<i32> {
+    error.downcast_ref::<io::Error>()?.raw_os_error()
+}
+
+impl Programs {
+    pub fn get(&self, program: Program) -> &aya::programs::Program {
+        self.0.program(program.name()).expect("the embedded object has every program")
+    }
+
+    fn get_mut(&mut self, program: Program) -> &mut aya::programs::Program {
+        self.0.program_mut(program.name()).expect("the embedded object has every program")
+    }
+
+    /// The XDP program. It is loaded on first use, since most nodes have none for it.
+    pub fn xdp(&mut self) -> Result<&mut Xdp> {
+        let xdp: &mut Xdp = self.get_mut(Program::Xdp).try_into()?;
+        if xdp.fd().is_err() {
+            xdp.load().map_err(|error| explain(error.into()))?;
+        }
+        Ok(xdp)
+    }
+
+    pub fn test_run(&self, program: Program, frame: &[u8], mark: u32) -> Result<TestRun> {
+        // Indices of words in `struct __sk_buff`, and room for all of it.
+        const MARK: usize = 2;
+        const PRIORITY: usize = 8;
+        let (mut before, mut after) = ([0_u32; MARK + 1], [0_u32; 128]);
+        before[MARK] = mark;
+        let mut out = vec![0; frame.len() + 256];
+        let mut options = TestRunOptions::new();
+        (options.data_in, options.data_out) = (Some(frame), Some(&mut out[..]));
+        let result = if program == Program::Xdp {
+            <&Xdp>::try_from(self.get(program))?.test_run(options)?
+        } else {
+            (options.ctx_in, options.ctx_out) =
+                (Some(before.as_bytes()), Some(after.as_mut_bytes()));
+            <&SchedClassifier>::try_from(self.get(program))?.test_run(options)?
+        };
+        out.truncate(result.data_size_out as usize);
+        Ok(TestRun {
+            verdict: result.return_value as i32,
+            frame: out,
+            mark: after[MARK],
+            priority: after[PRIORITY],
+            duration: result.duration,
+        })
+    }
+}

@@ -1,0 +1,98 @@
+//! The maps, in the protocol's terms.
+
+mod flows;
+mod gateways;
+mod links;
+mod map;
+mod policies;
+mod routes;
+
+use anyhow::{Result, ensure};
+use aya::Ebpf;
+use mesh_common::DropReason;
+use mesh_common::maps::Local;
+use mesh_proto::io::{Restored, Write};
+use mesh_proto::{Mac, NodeTag};
+use strum::IntoEnumIterator;
+use zerocopy::transmute;
+
+pub use self::flows::{Flow, unpin_resized_flows};
+pub use self::gateways::GatewayStats;
+pub use self::map::MapFill;
+use self::map::{Array, Counters};
+pub use self::policies::Policy;
+use crate::Options;
+
+pub struct Tables {
+    pub links: links::Links,
+    routes: routes::Routes,
+    pub gateways: gateways::Gateways,
+    pub flows: flows::Flows,
+    pub policies: policies::Policies,
+    local: Array<Local>,
+    drops: Counters<u64>,
+}
+
+impl Tables {
+    /// Takes the maps out of a loaded object. Fails if they were pinned with another shape, or by
+    /// another node.
+    pub fn take(ebpf: &mut Ebpf, options: &Options) -> Result<Self> {
+        let mut local = Array::<Local>::take(ebpf, "local")?;
+        let found = local.get(0)?;
+        let is_ours = found.node == options.node || found.node == NodeTag::default();
+        ensure!(is_ours, "they belong to a node with another first address");
+        local.set(0, Local { node: options.node, ..found })?;
+        Ok(Self {
+            links: links::Links::take(ebpf)?,
+            routes: routes::Routes::take(ebpf, &options.mesh_prefixes)?,
+            gateways: gateways::Gateways::take(ebpf)?,
+            flows: flows::Flows::take(ebpf)?,
+            policies: policies::Policies::take(ebpf)?,
+            local,
+            drops: Counters::take(ebpf, "drops")?,
+        })
+    }
+
+    /// Says where packets are delivered. Returns whether that is a change.
+    pub fn set_mesh(&mut self, ifindex: u32, mac: Mac) -> Result<bool> {
+        let old = self.local.get(0)?;
+        let new = Local { mesh: ifindex, mesh_mac: transmute!(mac.0), ..old };
+        if new != old {
+            self.local.set(0, new)?;
+        }
+        Ok(new != old)
+    }
+
+    pub fn write(&mut self, write: &Write) -> Result<()> {
+        match write {
+            Write::SetLink(link) => self.links.set(link)?,
+            Write::RemoveLink(label) => self.links.remove(*label)?,
+            Write::SetRoute(key, route) => self.routes.set(*key, route)?,
+            Write::RemoveRoute(key) => self.routes.remove(*key),
+            Write::SetPrefix(prefix, node) => self.routes.set_prefix(*prefix, *node)?,
+            Write::RemovePrefix(prefix) => self.routes.remove_prefix(*prefix),
+            Write::SetGateways(mode, gateways) => self.gateways.set(*mode, gateways)?,
+        }
+        Ok(())
+    }
+
+    pub fn restored(&self) -> Result<Restored> {
+        Ok(Restored {
+            links: self.links.entries(),
+            routes: self.routes.entries()?,
+            prefixes: self.routes.prefixes()?,
+            gateways: self.gateways.entries()?,
+        })
+    }
+
+    pub fn drops(&self) -> Result<Vec<(DropReason, u64)>> {
+        let count = |reason| Ok((reason, self.drops.get(reason as u32)?.iter().sum()));
+        DropReason::iter().map(count).collect()
+    }
+
+    pub fn fill(&self) -> Result<Vec<MapFill>> {
+        let mut maps = vec![self.links.fill(), self.flows.fill()?];
+        maps.extend(self.routes.fill()?);
+        Ok(maps)
+    }
+}

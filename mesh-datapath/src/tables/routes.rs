@@ -1,0 +1,102 @@
+//! The way from an address to a node, and from a node to a source route.
+
+use std::net::IpAddr;
+
+use anyhow::{Result, bail};
+use aya::Ebpf;
+use ipnet::IpNet;
+use mesh_common::header::MAX_HOPS;
+use mesh_common::maps::{Address, Route, RouteId};
+use mesh_proto::io::{Class, RouteEntry, RouteKey};
+use mesh_proto::{LinkLabel, NodeTag};
+use zerocopy::transmute;
+
+use super::map::{Hash, MapFill, Trie};
+
+pub struct Routes {
+    routes: Hash<RouteId, Route>,
+    hosts: Hash<Address, NodeTag>,
+    prefixes: Trie<NodeTag>,
+    /// It is not pinned, and must stay open until the programs are loaded.
+    _mesh_prefixes: Trie<u8>,
+}
+
+impl Routes {
+    pub fn take(ebpf: &mut Ebpf, mesh_prefixes: &[IpNet]) -> Result<Self> {
+        let mut mesh = Trie::take(ebpf, "mesh_prefixes")?;
+        mesh_prefixes.iter().try_for_each(|prefix| mesh.set(*prefix, 1))?;
+        Ok(Self {
+            routes: Hash::take(ebpf, "routes")?,
+            hosts: Hash::take(ebpf, "hosts")?,
+            prefixes: Trie::take(ebpf, "prefixes")?,
+            _mesh_prefixes: mesh,
+        })
+    }
+
+    pub fn set(&mut self, key: RouteKey, entry: &RouteEntry) -> Result<()> {
+        let Some((&first, rest)) =
+            entry.labels.split_first().filter(|(_, rest)| rest.len() < MAX_HOPS)
+        else {
+            bail!("a route has 1 to {MAX_HOPS} links, not {}", entry.labels.len());
+        };
+        let mut slots = [0_u16; MAX_HOPS];
+        slots.iter_mut().zip(rest).for_each(|(slot, label)| *slot = label.0.to_be());
+        let route = Route {
+            first,
+            link_mtu: entry.link_mtu,
+            hops: entry.labels.len() as u8,
+            threshold: entry.threshold,
+            armed: 1,
+            reserved: 0,
+            slots: transmute!(slots),
+        };
+        self.routes.set(route_id(key), route)
+    }
+
+    pub fn remove(&mut self, key: RouteKey) {
+        self.routes.remove(route_id(key));
+    }
+
+    pub fn set_prefix(&mut self, prefix: IpNet, node: NodeTag) -> Result<()> {
+        match host(prefix) {
+            Some(address) => self.hosts.set(address, node),
+            None => self.prefixes.set(prefix, node),
+        }
+    }
+
+    pub fn remove_prefix(&mut self, prefix: IpNet) {
+        match host(prefix) {
+            Some(address) => self.hosts.remove(address),
+            None => self.prefixes.remove(prefix),
+        }
+    }
+
+    pub fn entries(&self) -> Result<Vec<(RouteKey, RouteEntry)>> {
+        let entry = |(id, route): (RouteId, Route)| {
+            let slots: [u16; MAX_HOPS] = transmute!(route.slots);
+            let rest = slots.map(|slot| LinkLabel(u16::from_be(slot)));
+            let labels = [route.first].into_iter().chain(rest).take(route.hops.into()).collect();
+            let key = RouteKey { node: id.node, class: Class(id.class as u8) };
+            (key, RouteEntry { labels, link_mtu: route.link_mtu, threshold: route.threshold })
+        };
+        Ok(self.routes.entries()?.into_iter().map(entry).collect())
+    }
+
+    pub fn prefixes(&self) -> Result<Vec<(IpNet, NodeTag)>> {
+        let hosts = self.hosts.entries()?.into_iter();
+        let hosts = hosts.map(|(address, node)| (IpAddr::from(address).into(), node));
+        Ok(hosts.chain(self.prefixes.entries()?).collect())
+    }
+
+    pub fn fill(&self) -> Result<[MapFill; 3]> {
+        Ok([self.routes.fill()?, self.hosts.fill()?, self.prefixes.fill()])
+    }
+}
+
+fn route_id(key: RouteKey) -> RouteId {
+    RouteId { node: key.node, class: key.class.0.into() }
+}
+
+fn host(prefix: IpNet) -> Option<Address> {
+    (prefix.prefix_len() == prefix.max_prefix_len()).then(|| prefix.addr().into())
+}

@@ -1,0 +1,16 @@
+//! The forwarding plane in the real kernel, through its verifier and JIT. Each test has network
+//! and mount namespaces of its own, and so needs root.
+
+/// Leaves the test, saying why, where it cannot run.
+macro_rules! require_root {
+    () => {
+        if !nix::unistd::geteuid().is_root() {
+            assert!(std::env::var("CI").is_err(), "this test needs root");
+            return eprintln!("skipped: this test needs root");
+        }
+    };
+}
+
+mod chain;
+mod node;
+mod traffic;

@@ -1,0 +1,148 @@
+//! Chooses the gateway for a packet that leaves the mesh, by deficit round robin.
+
+use mesh_common::NodeTag;
+use mesh_common::maps::{Flow, GATEWAY_SLOTS, GatewayTable, MAX_SOURCE_PINS, Tokens, Traffic};
+use mesh_common::option::MAX_SPRAYED_LEN;
+
+use crate::encapsulate::Work;
+use crate::kernel::{self, Frame, Skb, Table, reload};
+use crate::maps::{GATEWAY_TRAFFIC, GATEWAYS, WORK};
+use crate::packet::{Piece, SHORT_HEADER_LEN, SYN};
+use crate::relay::ETHERNET_LEN;
+use crate::{flow, mss};
+
+/// A set of gateways, one bit per slot.
+pub type Slots = u16;
+
+/// Sets `work.slot` and the route's node, or leaves `work.able` empty if no gateway can take the
+/// packet. Returns the packet's flow if it is to be sprayed.
+#[inline(never)]
+pub fn choose(skb: Skb, work: &mut Work) -> Option<&'static mut Flow> {
+    let table = GATEWAYS.entry(&0)?;
+    find_able(work, table);
+    if reload(&work.able) == 0 {
+        return None;
+    }
+    let quote = usize::from(work.packet.transport + SHORT_HEADER_LEN);
+    let sprayed = if work.packet.is_icmp_error && work.quoted.read(skb, quote) {
+        flow::follow_quoted(work, table);
+        None
+    } else {
+        flow::follow(work, table).and_then(|flow| spray(skb, work, table, flow))
+    };
+    work.route.node = table.nodes[work.slot()];
+    sprayed
+}
+
+/// Finds the gateways that serve the packet's family and accept its source.
+#[inline(never)]
+fn find_able(work: &mut Work, table: &GatewayTable) {
+    let key = &work.packet.key;
+    let mut owners = 0;
+    for index in 0..MAX_SOURCE_PINS {
+        if index as u8 >= reload(&table.pin_count) {
+            break;
+        }
+        let pin = &table.pins[index];
+        if pin.prefix.mismatch(&key.source) | u32::from(pin.ipv6 ^ key.ipv6) == 0 {
+            owners |= pin.gateway;
+        }
+    }
+    let family = if key.ipv6 == 0 { table.ipv4 } else { table.ipv6 };
+    work.able = if owners == 0 { family } else { family & owners };
+}
+
+/// Those of `able` that should get new flows.
+#[inline(always)]
+pub fn preferred(able: Slots, table: &GatewayTable) -> Slots {
+    if able & table.weighted == 0 { able } else { able & table.weighted }
+}
+
+/// In `packet` mode, moves `work.slot` from the designated gateway to the one whose turn it is.
+#[inline(always)]
+fn spray(
+    skb: Skb,
+    work: &mut Work,
+    table: &GatewayTable,
+    flow: &'static mut Flow,
+) -> Option<&'static mut Flow> {
+    if table.mode != GatewayTable::PACKET {
+        return None;
+    }
+    mss::clamp(skb, &work.packet, MAX_SPRAYED_LEN);
+    let designated: Slots = 1 << work.slot();
+    let others = table.spray_via[work.slot()] & table.weighted & !designated;
+    let packet = &work.packet;
+    let is_plain = packet.piece == Piece::Whole && packet.tcp_flags & SYN == 0;
+    if others == 0 || !packet.key.has_ports() || !is_plain {
+        return None;
+    }
+    if work.largest <= MAX_SPRAYED_LEN && work.traffic.packets == 1 {
+        work.among = others | designated & table.weighted;
+        take_turn(work, table, &mut flow.tokens, work.largest);
+    }
+    Some(flow)
+}
+
+/// One round of deficit round robin: each gateway in `work.among` earns its share of `cost`, and
+/// the richest pays for all and becomes `work.slot`.
+///
+/// Two CPUs may both pick the same gateway. As no addition is lost, it then pays twice and sits
+/// out longer, and the split stays exact.
+#[inline(never)]
+pub fn take_turn(work: &mut Work, table: &GatewayTable, tokens: &mut Tokens, cost: u32) {
+    let mut price = 0;
+    pick_highest(work, table, |slot| {
+        let earned = (u32::from(table.shares[slot]) * cost) as i32;
+        price += earned;
+        let balance = kernel::fetch_add(&mut tokens[slot], earned) + earned;
+        // Flipping the sign bit keeps the order of signed numbers.
+        balance as u32 ^ 1 << 31
+    });
+    kernel::fetch_add(&mut tokens[work.slot()], -price);
+}
+
+/// Sets `work.slot` to the member of `work.among` with the highest score.
+#[inline(always)]
+pub fn pick_highest(work: &mut Work, table: &GatewayTable, mut score: impl FnMut(usize) -> u32) {
+    work.highest = 0;
+    for slot in 0..GATEWAY_SLOTS {
+        if slot as u8 >= reload(&table.slots) {
+            break;
+        }
+        if reload(&work.among) >> slot & 1 != 0 {
+            let score = score(slot);
+            if score >= reload(&work.highest) {
+                (work.highest, work.slot) = (score, slot as u8);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+pub fn count_outbound(work: &Work) {
+    if let Some(counts) = GATEWAY_TRAFFIC.entry(&work.slot.into()) {
+        counts.sent += work.traffic;
+    }
+}
+
+/// Accounts for a delivered packet, without its header, if `source` is a gateway.
+#[inline(never)]
+pub fn note_inbound(skb: Skb, source: NodeTag) {
+    let (Some(table), Some(work)) = (GATEWAYS.entry(&0), WORK.entry(&0)) else { return };
+    work.among = table.working;
+    pick_highest(work, table, |slot| (table.nodes[slot] == source).into());
+    if reload(&work.highest) == 0 {
+        return;
+    }
+    if let Some(counts) = GATEWAY_TRAFFIC.entry(&reload(&work.slot).into()) {
+        let bytes = u64::from(skb.len()) - ETHERNET_LEN as u64;
+        counts.received += Traffic { packets: skb.segments().into(), bytes };
+    }
+    if work.packet.read(skb, ETHERNET_LEN) {
+        flow::note_reply(&work.packet);
+        if table.mode == GatewayTable::PACKET {
+            mss::clamp(skb, &work.packet, MAX_SPRAYED_LEN);
+        }
+    }
+}

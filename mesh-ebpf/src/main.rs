@@ -1,0 +1,65 @@
+//! mesh-ctl's forwarding plane. `docs/datapath.md` follows a packet through it.
+
+#![no_std]
+#![no_main]
+// `core::sync::atomic` has no read-modify-write operations on this target.
+#![feature(core_intrinsics)]
+#![allow(internal_features)]
+
+mod deliver;
+mod encapsulate;
+mod flow;
+mod gateway;
+mod kernel;
+mod maps;
+mod mss;
+mod packet;
+mod policy;
+mod port;
+mod relay;
+mod report;
+
+use aya_ebpf::bindings::TC_ACT_SHOT;
+use aya_ebpf::bindings::xdp_action::XDP_PASS;
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use mesh_common::DropReason;
+
+use crate::kernel::{Skb, Xdp};
+
+/// What a TC program does with a frame: a `TC_ACT_*` value, or a drop.
+type Verdict = Result<i32, DropReason>;
+
+/// On a mesh interface, in its driver. What it does not relay goes on to [`mesh_port`].
+#[xdp]
+pub fn mesh_xdp(context: XdpContext) -> u32 {
+    port::relay_natively(Xdp::new(context)).unwrap_or(XDP_PASS)
+}
+
+/// On the ingress of every mesh interface.
+#[classifier]
+pub fn mesh_port(context: TcContext) -> i32 {
+    port::receive(Skb::new(context)).unwrap_or_else(discard)
+}
+
+/// On the ingress of `mesh0`'s peer, where all that is routed into the mesh comes out.
+#[classifier]
+pub fn mesh_encap(context: TcContext) -> i32 {
+    encapsulate::send(Skb::new(context)).unwrap_or_else(discard)
+}
+
+#[inline(always)]
+fn discard(reason: DropReason) -> i32 {
+    report::dropped(reason);
+    TC_ACT_SHOT
+}
+
+/// The verifier refuses a program that can reach this.
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

@@ -1,0 +1,38 @@
+//! Sorts a packet into a class.
+
+use mesh_common::maps::{MAX_POLICIES, PolicyRow};
+
+use crate::encapsulate::Work;
+use crate::kernel::{Table, reload};
+use crate::maps::POLICIES;
+
+/// Sets the class to that of the first row that the packet matches, if any.
+#[inline(never)]
+pub fn classify(work: &mut Work) {
+    let Some(table) = POLICIES.entry(&0) else { return };
+    let key = &work.packet.key;
+    work.traits = PolicyRow::traits(key.protocol, work.packet.dscp, key.ipv6, key.has_ports());
+    for index in 0..MAX_POLICIES {
+        if index as u32 >= reload(&table.count) {
+            break;
+        }
+        let row = &table.rows[index];
+        if matches(row, work) {
+            work.route.class = row.class;
+            break;
+        }
+    }
+}
+
+/// It has one branch, where the plain form would have the verifier try a dozen for each row.
+#[inline(always)]
+fn matches(row: &PolicyRow, work: &Work) -> bool {
+    let key = &work.packet.key;
+    let (first, last) = (u32::from(row.first_port), u32::from(row.last_port));
+    let outside = |port: u16| u32::from(port).wrapping_sub(first) | last.wrapping_sub(port.into());
+    let ports = (outside(key.source_port) & outside(key.destination_port)) >> 16;
+    let traits = (reload(&work.traits) ^ row.traits) & row.traits_mask;
+    let mark = (work.ticket.mark ^ row.mark) & row.mark_mask;
+    let addresses = row.source.mismatch(&key.source) | row.destination.mismatch(&key.destination);
+    ports | traits | mark | addresses == 0
+}
