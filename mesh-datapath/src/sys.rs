@@ -80,7 +80,7 @@ pub fn read_batch<K: Bytes, V: Bytes>(
     let pointers = [start, end, keys.as_mut_ptr() as u64, values.as_mut_ptr() as u64];
     let map = map.map().fd().as_fd().as_raw_fd();
     let mut attributes = Attributes { pointers, count: limit, map };
-    // SAFETY: both arrays have room for `count` items, whose sizes aya has checked against the map.
+    // SAFETY: both arrays have room for `count` items, whose sizes were checked against the map.
     let next = match unsafe { bpf(BPF_MAP_LOOKUP_BATCH, &mut attributes) } {
         Ok(_) => Some(next),
         Err(error) if error.kind() == io::ErrorKind::NotFound => None,

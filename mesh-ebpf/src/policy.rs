@@ -11,7 +11,9 @@ use crate::maps::POLICIES;
 pub fn classify(work: &mut Work) {
     let Some(table) = POLICIES.entry(&0) else { return };
     let key = &work.packet.key;
-    work.traits = PolicyRow::traits(key.protocol, work.packet.dscp, key.ipv6, key.has_ports());
+    // A fragment that came before its first has no ports, though its protocol does.
+    let has_ports = key.has_ports() && key.source_port | key.destination_port != 0;
+    work.traits = PolicyRow::traits(key.protocol, work.packet.dscp, key.ipv6, has_ports);
     for index in 0..MAX_POLICIES {
         if index as u32 >= reload(&table.count) {
             break;

@@ -1,6 +1,6 @@
 //! aya's maps, with plain keys and values and with refusals counted.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::maps::lpm_trie::Key;
 use aya::maps::{self, IterableMap, Map, MapData, MapError, PerCpuValues};
@@ -22,6 +22,14 @@ pub struct MapFill {
 fn take<M: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<M> {
     let map = ebpf.take_map(&name.to_uppercase()).with_context(|| format!("no map {name}"))?;
     M::try_from(map).with_context(|| format!("map {name}"))
+}
+
+/// aya takes a pinned map's sizes from the object, so the kernel has to be asked for the real ones.
+fn check_sizes<K, V>(name: &str, map: &MapData) -> Result<()> {
+    let info = map.info()?;
+    let sizes = (info.key_size() as usize, info.value_size() as usize);
+    ensure!(sizes == (size_of::<K>(), size_of::<V>()), "the {name} map is of another shape");
+    Ok(())
 }
 
 /// What is kept of a map that can fill up.
@@ -51,7 +59,8 @@ pub struct Array<V: Bytes>(maps::Array<MapData, Plain<V>>);
 
 impl<V: Bytes> Array<V> {
     pub fn take(ebpf: &mut Ebpf, name: &str) -> Result<Self> {
-        take(ebpf, name).map(Self)
+        let this = Self(take(ebpf, name)?);
+        check_sizes::<u32, V>(name, this.0.map()).map(|()| this)
     }
 
     pub fn get(&self, index: u32) -> Result<V> {
@@ -68,7 +77,8 @@ pub struct Counters<V: Bytes>(maps::PerCpuArray<MapData, Plain<V>>);
 
 impl<V: Bytes> Counters<V> {
     pub fn take(ebpf: &mut Ebpf, name: &str) -> Result<Self> {
-        take(ebpf, name).map(Self)
+        let this = Self(take(ebpf, name)?);
+        check_sizes::<u32, V>(name, this.0.map()).map(|()| this)
     }
 
     pub fn get(&self, index: u32) -> Result<Vec<V>> {
@@ -98,6 +108,7 @@ impl<K: Bytes, V: Bytes> Hash<K, V> {
         map: maps::HashMap<MapData, Plain<K>, Plain<V>>,
         name: &'static str,
     ) -> Result<Self> {
+        check_sizes::<K, V>(name, map.map())?;
         Ok(Self { room: Room::of(name, map.map())?, map })
     }
 
@@ -154,6 +165,7 @@ pub struct Trie<V: Bytes> {
 impl<V: Bytes> Trie<V> {
     pub fn take(ebpf: &mut Ebpf, name: &'static str) -> Result<Self> {
         let map: maps::LpmTrie<_, _, _> = take(ebpf, name)?;
+        check_sizes::<Key<Plain<PrefixKey>>, V>(name, map.map())?;
         Ok(Self { room: Room::of(name, map.map())?, map })
     }
 

@@ -12,5 +12,12 @@ macro_rules! require_root {
 }
 
 mod chain;
+mod encapsulate;
+mod flows;
+mod frames;
+mod gateways;
+mod lifecycle;
 mod node;
+mod policies;
+mod relay;
 mod traffic;
