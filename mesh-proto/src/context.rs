@@ -35,6 +35,8 @@ pub(crate) enum Timer {
     Trace(RequestId),
     Advert,
     Claim,
+    RuleFlood(NodeId, Stamp),
+    RuleSearches,
 }
 
 pub(crate) struct Context {

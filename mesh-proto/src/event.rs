@@ -36,6 +36,12 @@ pub enum EventKind {
     RouteChanged,
     RouteLost,
     Unreachable,
+    /// A policy's traffic took a route that fits its rule.
+    PolicyRoute,
+    /// No route fits a policy's rule, and its traffic takes the ordinary route.
+    PolicyFallback,
+    /// No route fits a policy's rule, and its traffic is rejected.
+    PolicyReject,
     GatewayUp,
     GatewayDown,
     /// A control frame failed authentication.
@@ -94,6 +100,15 @@ pub enum Counter {
     RescueOffers,
     /// Routes taken from a RESCUE offer.
     RescueRepairs,
+    RuleQueriesSent,
+    /// Copies of other nodes' queries under a rule.
+    RuleCopiesForwarded,
+    /// Messages that measured a policy's route again.
+    RuleChecksSent,
+    /// Times that no route fitted a policy which falls back.
+    PolicyFallbacks,
+    /// Times that no route fitted a policy which rejects.
+    PolicyRejections,
     /// Entries refused because a table was full.
     TableRefusals,
 }

@@ -84,6 +84,7 @@ impl Node {
                 });
             }
         }
+        rows.extend(self.policy_routes());
         rows
     }
 

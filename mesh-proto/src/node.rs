@@ -14,6 +14,7 @@ use crate::hello::PortState;
 use crate::io::{Command, Identity, Key, Plane, Received, Sighting};
 use crate::link::Links;
 use crate::notice::Notices;
+use crate::policy::Policies;
 use crate::ranking::Ranking;
 use crate::request::Requests;
 use crate::rescue::Offers;
@@ -51,6 +52,7 @@ pub struct Node {
     pub(crate) offers: Offers,
     pub(crate) gateways: Gateways,
     pub(crate) claims: Claims,
+    pub(crate) policies: Policies,
     pub(crate) leftovers: Leftovers,
 }
 
@@ -83,6 +85,7 @@ impl Node {
             offers: Offers::default(),
             gateways: Gateways::default(),
             claims: Claims::new(now),
+            policies: Policies::new(),
             leftovers: Leftovers::default(),
             ctx,
         }
@@ -140,6 +143,8 @@ impl Node {
                 Timer::Request(id) => self.answer(id, true),
                 Timer::Trace(id) => self.continue_trace(id),
                 Timer::Advert => self.advertise(),
+                Timer::RuleFlood(origin, stamp) => self.pass_on_copies(origin, stamp),
+                Timer::RuleSearches => self.pump_rule_searches(),
                 Timer::Claim => self.claim_when_quiet(),
             }
         }
@@ -157,6 +162,7 @@ impl Node {
         self.sweep_leftovers();
         self.expire_floods();
         self.tend_routes();
+        self.tend_policies();
         self.expire_gateways();
     }
 
@@ -164,7 +170,10 @@ impl Node {
         self.advance(now);
         match sighting {
             Sighting::LinkUsed(label) => self.link_used(label),
-            Sighting::RouteUsed(key) => self.route_used(key.node),
+            Sighting::RouteUsed(key) => {
+                self.route_used(key.node);
+                self.policy_used(key);
+            }
             Sighting::Alert(alert) => self.handle_alert(&alert),
         }
     }
@@ -202,6 +211,9 @@ impl Node {
             Message::NoRoute(answer) => self.handle_no_route(label, &answer),
             Message::Visit(visit) => self.handle_visit(label, visit),
             Message::Status(status) => self.handle_status(label, status),
+            Message::RuleQuery(query) => self.handle_rule_query(label, query),
+            Message::RuleReply(reply) => self.handle_rule_reply(label, reply),
+            Message::RuleCheck(check) => self.handle_rule_check(label, check),
             Message::Claim(claim) => self.handle_claim(claim),
         }
     }

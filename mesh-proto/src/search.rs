@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::bucket::Bucket;
 use crate::context::{Timer, millis, secs};
 use crate::event::{Counter, EventKind};
-use crate::io::{Command, Want};
+use crate::io::{Class, Command, Want};
 use crate::path::Path;
 use crate::wire::Query;
 use crate::{Node, NodeId, Time};
@@ -90,6 +90,7 @@ impl Node {
     pub fn handle_miss(&mut self, now: Time, want: Want) {
         self.advance(now);
         let (node, target) = match want {
+            Want::Route(key) if key.class != Class::DEFAULT => return self.policy_miss(key),
             Want::Address(address) => (self.routes.prefixes.owner(address), Some(address)),
             Want::Route(key) => {
                 let node = self.routes.by_tag.get(&key.node).copied();

@@ -43,7 +43,7 @@ impl Troubles {
 }
 
 /// Marks `path` if it crosses `link`. Returns false if that makes it useless.
-fn apply(path: &mut Path, link: LinkName, trouble: Trouble) -> bool {
+pub(crate) fn apply(path: &mut Path, link: LinkName, trouble: Trouble) -> bool {
     let Some(index) = path.crossing(link) else { return true };
     let hop = &mut path.hops[index];
     match trouble {
@@ -57,7 +57,7 @@ fn apply(path: &mut Path, link: LinkName, trouble: Trouble) -> bool {
 }
 
 /// Whether the notice is about `path`, though a relay's labels no longer mean what they did.
-fn dead_ends(path: &Path, notice: &Notice) -> bool {
+pub(crate) fn dead_ends(path: &Path, notice: &Notice) -> bool {
     let ends = [notice.link.label];
     let route = path.labels().chain([LinkLabel::NONE]).take(notice.taken.len() + 1);
     notice.trouble == Trouble::DeadEnd && route.eq(notice.taken.iter().copied().chain(ends))
@@ -92,6 +92,7 @@ impl Node {
 
     fn react(&mut self, notice: &Notice) {
         let Notice { link, trouble, .. } = *notice;
+        self.policy_trouble(notice);
         if trouble == Trouble::Over {
             self.retry_searches();
             return self.reconsider_detours();

@@ -89,6 +89,20 @@ pub struct FoundRoute {
     pub metrics: BTreeMap<String, Option<f64>>,
 }
 
+/// What has become of one policy's traffic.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct PolicyState {
+    /// The nodes that it has had traffic for lately.
+    pub destinations: usize,
+    /// Those of them to which no route fits now.
+    pub unfit: usize,
+    /// How often no route to a node fitted, and its traffic took the ordinary route.
+    pub fallbacks: u64,
+    /// How often no route to a node fitted, and its traffic was rejected.
+    pub rejections: u64,
+    pub rejected_packets: u64,
+}
+
 /// A gateway that this node has a route to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Gateway {

@@ -1,10 +1,12 @@
 //! The event loop, and the ways to look into it.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use mesh_proto::event::{Counter, Event, EventKind};
 use mesh_proto::io::{Command, Plane, RequestId};
+use mesh_proto::rule::Rule;
 use mesh_proto::view::FoundRoute;
 use mesh_proto::{Mac, Node, NodeId, Settings, Time};
 use rand::{Rng, SeedableRng};
@@ -222,9 +224,18 @@ impl Sim {
     /// What `route get` would print.
     pub fn search(&mut self, from: &str, to: &str) -> Vec<FoundRoute> {
         let address = self.id(to).0;
-        match self.ask(from, |node, now, request| node.search(now, request, address)) {
-            Some(Command::Found(_, routes)) => routes,
-            _ => Vec::new(),
-        }
+        found(self.ask(from, |node, now, request| node.search(now, request, address)))
+    }
+
+    /// What `route get --rule` would print.
+    pub fn search_by_rule(&mut self, from: &str, to: IpAddr, rule: &Rule) -> Vec<FoundRoute> {
+        found(self.ask(from, |node, now, request| node.search_by_rule(now, request, to, rule)))
+    }
+}
+
+fn found(answer: Option<Command>) -> Vec<FoundRoute> {
+    match answer {
+        Some(Command::Found(_, routes)) => routes,
+        _ => Vec::new(),
     }
 }

@@ -123,6 +123,11 @@ impl Gateways {
         self.known.get(&node).is_some_and(|known| known.uplink.is_some())
     }
 
+    /// Whether this node is a working gateway for `family`.
+    pub fn offers(&self, family: Family) -> bool {
+        self.own.as_ref().is_some_and(|uplink| uplink.serves(family))
+    }
+
     /// The stamp of `node`'s latest advertisement.
     pub fn latest(&self, node: NodeId) -> Option<Stamp> {
         self.known.get(&node).map(|known| known.stamp)

@@ -9,6 +9,8 @@ use crate::context::millis;
 const MIN_TIMEOUT: Duration = millis(30);
 /// A later reply still proves the link, so this bounds only how long a break goes unnoticed.
 const MAX_TIMEOUT: Duration = millis(250);
+/// An older round trip says nothing of the present, and is not averaged in.
+const STALE: Duration = millis(3000);
 /// How many echoes are remembered for late replies.
 const REMEMBERED: usize = 64;
 /// How many echoes the loss is averaged over.
@@ -28,6 +30,7 @@ pub(crate) struct Echoes {
     unanswered: VecDeque<Sent>,
     /// The smoothed round trip and its mean deviation, in seconds, as in RFC 6298.
     round_trip: Option<(f64, f64)>,
+    timed_at: Option<Time>,
     /// The round trip with empty queues, in seconds.
     floor: Option<f64>,
     /// The share of echoes lost while the link worked.
@@ -61,6 +64,10 @@ impl Echoes {
             return false;
         };
         if let Some(at) = self.unanswered[skipped].at {
+            if !self.was_timed_within(now, STALE) {
+                self.round_trip = None;
+            }
+            self.timed_at = Some(now);
             self.time((now - at).as_secs_f64());
         }
         self.unanswered.drain(..=skipped);
@@ -94,6 +101,10 @@ impl Echoes {
         for sent in &mut self.unanswered {
             (sent.at, sent.deadline) = (None, sent.deadline.map(|deadline| deadline + stall));
         }
+    }
+
+    pub fn was_timed_within(&self, now: Time, span: Duration) -> bool {
+        self.timed_at.is_some_and(|at| now - at < span)
     }
 
     /// The one-way delay.

@@ -2,9 +2,11 @@
 
 mod delivery;
 mod echo;
+mod facts;
 mod hold;
 mod mtu;
 mod review;
+mod stability;
 mod table;
 mod traffic;
 mod watch;
@@ -17,6 +19,7 @@ use self::delivery::Delivery;
 use self::echo::Echoes;
 use self::hold::HoldDown;
 use self::mtu::MtuProbe;
+use self::stability::Stability;
 pub(crate) use self::table::Links;
 use self::traffic::Traffic;
 use crate::car::{self, Failures};
@@ -52,6 +55,7 @@ pub(crate) struct Link {
     pub signal: Signal,
     pub hold: HoldDown,
     pub mtu: MtuProbe,
+    stability: Stability,
     peer: Peer,
     /// The radio's congestion factor and bitrate, and when each was read.
     busy: Option<(f64, Time)>,
@@ -101,6 +105,7 @@ impl Link {
             signal: Signal::default(),
             hold: HoldDown::new(false),
             mtu: MtuProbe::new(None),
+            stability: Stability::default(),
             peer: Peer {
                 label: LinkLabel::NONE,
                 delivery: None,
@@ -135,6 +140,7 @@ impl Link {
     pub fn hear_hello(&mut self, ctx: &Context, hello: &Hello, us: Option<&Heard>, complete: bool) {
         let busy = ctx.settings.car.enabled && self.is_active() && self.is_busy(ctx);
         self.delivery.hear(hello.sequence, busy || self.state == LinkState::Down);
+        self.stability.hear(ctx.now, hello.sequence);
         self.last_heard = ctx.now;
         self.peer.mtu = hello.mtu;
         self.peer.hello_interval =
@@ -161,6 +167,7 @@ impl Link {
 
     pub fn peer_restarted(&mut self) {
         self.delivery.restart();
+        self.stability.restart();
         self.peer.unlisted = 0;
     }
 

@@ -160,6 +160,7 @@ impl Node {
         self.review_shared_prefixes(node);
         if changed {
             self.gateway_route_changed(node);
+            self.ordinary_route_changed(node);
             if before.is_none() {
                 self.release_for(node);
             }

@@ -23,8 +23,8 @@ use crate::{NodeId, Time};
 const MAX_DESTINATIONS: usize = 16_384;
 const MAX_CANDIDATES: usize = 6;
 /// How long after its last packet a route counts as in use, and as still wanted.
-const IN_USE: Duration = secs(3);
-const WANTED: Duration = secs(30);
+pub(crate) const IN_USE: Duration = secs(3);
+pub(crate) const WANTED: Duration = secs(30);
 
 #[derive(Default)]
 pub(crate) struct Routes {

@@ -91,7 +91,7 @@ fn costs(rule: &Rule, route: &Tallies) -> Vec<Milli> {
             (Fold::Mean, false) => -excess,
         }
     });
-    let mut costs: Vec<_> = limits.collect();
+    let mut costs: Vec<_> = limits.chain([route.is_shunned().into()]).collect();
     // What follows can close a lead in a mean or a minimum, and then ETT and length decide.
     if rule.objectives().iter().any(|goal| goal.metric.definition().fold != Fold::Sum) {
         costs.extend(rule.goals().map(|goal| rule.score(route, goal)));

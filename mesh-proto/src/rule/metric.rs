@@ -27,6 +27,8 @@ pub struct LinkFacts {
     pub delay: Duration,
     pub stability: f64,
     pub signal: Dbm,
+    /// It is drained or weak, and so is used only where no other route fits.
+    pub shunned: bool,
 }
 
 /// What a node knows about itself.

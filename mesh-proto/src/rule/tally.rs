@@ -22,6 +22,8 @@ pub(super) struct Tally {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tallies {
     links: u8,
+    /// It crosses a link that is drained or weak.
+    shunned: bool,
     /// One for each of the rule's metrics.
     tallies: Vec<Tally>,
 }
@@ -30,13 +32,25 @@ impl Tallies {
     pub fn links(&self) -> usize {
         self.links.into()
     }
+
+    pub fn is_shunned(&self) -> bool {
+        self.shunned
+    }
+
+    /// Ranks the route after all that are not shunned.
+    pub fn shun(&mut self) {
+        self.shunned = true;
+    }
 }
 
 impl Rule {
     /// The tallies of a route that has not yet left its source.
     pub fn start(&self, source: &NodeFacts) -> Tallies {
-        let mut tallies =
-            Tallies { links: 0, tallies: vec![Tally::default(); self.metrics().count()] };
+        let mut tallies = Tallies {
+            links: 0,
+            shunned: false,
+            tallies: vec![Tally::default(); self.metrics().count()],
+        };
         self.sample(&mut tallies, None, source);
         tallies
     }
@@ -44,6 +58,7 @@ impl Rule {
     /// Adds a link, and the node that it leads to.
     pub fn extend(&self, tallies: &mut Tallies, link: &LinkFacts, node: &NodeFacts) {
         tallies.links += 1;
+        tallies.shunned |= link.shunned;
         self.sample(tallies, Some(link), node);
     }
 
@@ -149,7 +164,7 @@ impl Rule {
     /// Orders routes, the better first.
     pub fn rank(&self, a: &Tallies, b: &Tallies) -> Ordering {
         let scores = |route| self.goals().map(move |goal| self.score(route, goal));
-        scores(a).cmp(scores(b))
+        a.shunned.cmp(&b.shunned).then_with(|| scores(a).cmp(scores(b)))
     }
 
     /// Whether `a` is better than `b`, if values within a share `margin` count as equal.
@@ -159,7 +174,10 @@ impl Rule {
             let noise = (margin * a.abs().max(b.abs()) as f64) as Milli;
             ((a - b).abs() > noise.max(milli(goal.metric.definition().noise))).then_some(a < b)
         };
-        self.goals().find_map(clear).unwrap_or(false)
+        match a.shunned == b.shunned {
+            true => self.goals().find_map(clear).unwrap_or(false),
+            false => b.shunned,
+        }
     }
 
     /// A route's values by their JSON fields, for the metrics other than hop count and ETT. A

@@ -29,8 +29,14 @@ fn tallies(rule: &Rule, hops: &[Hop]) -> Tallies {
     let mut route = rule.start(&node(100));
     for &(delay, battery) in hops {
         let delay = Duration::from_millis(delay);
-        let link =
-            LinkFacts { ett: Ett(1000), etx: 1.5, delay, stability: 0.5, signal: Dbm::UNKNOWN };
+        let link = LinkFacts {
+            ett: Ett(1000),
+            etx: 1.5,
+            delay,
+            stability: 0.5,
+            signal: Dbm::UNKNOWN,
+            shunned: false,
+        };
         rule.extend(&mut route, &link, &node(battery));
     }
     route

@@ -11,7 +11,7 @@ use mesh_common::header::MAX_HOPS;
 use mesh_common::{Dbm, LinkLabel};
 use serde::{Deserialize, Serialize};
 
-use super::FrameError;
+use super::{FrameError, RuleCheck, RuleQuery, RuleReply};
 use crate::gateway::Uplink;
 use crate::path::{LinkName, Path};
 use crate::{Bitrate, Ett, NodeId};
@@ -64,6 +64,9 @@ messages! {
     12 => Visit,
     13 => Status,
     14 => Claim,
+    32 => RuleQuery,
+    33 => RuleReply,
+    34 => RuleCheck,
 }
 
 impl Message {
@@ -111,6 +114,9 @@ impl Message {
                 report.path.is_valid() && report.prefixes.len() <= MAX_PREFIXES
             }
             Self::Status(status) => status.path.is_valid(),
+            Self::RuleQuery(query) => query.is_valid(),
+            Self::RuleReply(reply) => reply.path.is_valid(),
+            Self::RuleCheck(check) => check.is_valid(),
             Self::Notice(notice) => notice.back.len() + notice.taken.len() <= MAX_HOPS,
             Self::Claim(claim) => claim.addresses.len() <= MAX_PREFIXES,
             _ => true,

@@ -2,9 +2,11 @@
 
 mod frame;
 mod message;
+mod ruled;
 
 pub use frame::{Envelope, FrameError, VERSION, open, seal};
 pub use message::*;
+pub use ruled::{RuleCheck, RuleQuery, RuleReply, Survey};
 
 #[cfg(test)]
 mod tests;

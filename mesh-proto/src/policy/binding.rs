@@ -1,0 +1,294 @@
+//! One policy's traffic to one node: the route that it takes, and what it does without one.
+
+use std::fmt::Display;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::search::{Effort, Progress};
+use super::{Measured, Policy};
+use crate::context::secs;
+use crate::event::{Counter, EventKind};
+use crate::io::{Class, Command, RouteEntry, RouteKey, Want, Write};
+use crate::path::Path;
+use crate::rule::Rule;
+use crate::view::{self, PolicyState};
+use crate::wire::Stamp;
+use crate::{Node, NodeId, Time};
+
+const MAX_BINDINGS: usize = 1024;
+/// The share by which a route that fits must be beaten before it is left. Delay and load are noisy.
+const HYSTERESIS: f64 = 0.1;
+/// The first gap between searches for a better route. It doubles up to the refresh interval.
+pub(super) const FIRST_GAP: Duration = secs(2);
+
+pub(super) struct Binding {
+    /// An address of the node.
+    pub target: IpAddr,
+    /// It may have stopped fitting, and then serves only until a search ends.
+    pub route: Option<Measured>,
+    /// A search found no route that fits, and none has been found since.
+    pub nothing_fits: bool,
+    /// When the route was taken, and its metrics then.
+    pub taken: Option<(Time, Measured)>,
+    /// How long a route that stops fitting soon after it was taken is kept all the same.
+    pub damping: Duration,
+    /// Trouble has hit its route, so the end of a trouble is worth a search.
+    pub detoured: bool,
+    pub next_search: Time,
+    pub gap: Duration,
+    /// The last check sent.
+    pub check: Option<Stamp>,
+    /// When a packet last took the route.
+    pub used: Time,
+    /// The forwarding plane will report the route's next packet.
+    pub armed: bool,
+    pub installed: Option<RouteEntry>,
+    /// Packets are held for it.
+    holding: bool,
+}
+
+impl Binding {
+    /// Its route, if that fits.
+    pub fn fitting(&self, rule: &Rule) -> Option<&Measured> {
+        self.route.as_ref().filter(|route| rule.fits(&route.tallies))
+    }
+}
+
+/// The cached route that a policy likes best.
+fn pick<'a>(policy: &Policy, routes: &'a [Measured]) -> Option<&'a Measured> {
+    let preferred = routes.iter().find(|route| is_preferred(policy, route));
+    preferred.or_else(|| policy.rule.select(routes).first().copied())
+}
+
+fn is_preferred(policy: &Policy, route: &Measured) -> bool {
+    policy.preferred.as_ref() == Some(&route.nodes)
+        && policy.rule.fits(&route.tallies)
+        && !route.tallies.is_shunned()
+}
+
+impl Node {
+    /// Notes traffic for `key`, and binds it if it is new. Returns false if that cannot be done.
+    pub(crate) fn policy_used(&mut self, key: RouteKey) -> bool {
+        let now = self.ctx.now;
+        if let Some(binding) = self.policies.bindings.get_mut(&key) {
+            (binding.used, binding.armed) = (now, false);
+            return true;
+        }
+        let known = self.routes.by_tag.get(&key.node).map(|node| node.0);
+        let target = known.or_else(|| self.leftovers.address_of(key.node));
+        let Some(target) = target.filter(|_| self.policies.table.contains_key(&key.class)) else {
+            return false;
+        };
+        if self.policies.bindings.len() >= MAX_BINDINGS {
+            self.ctx.table_full("policy routes");
+            return false;
+        }
+        let binding = Binding {
+            target,
+            route: None,
+            nothing_fits: false,
+            taken: None,
+            damping: Duration::ZERO,
+            detoured: false,
+            next_search: now + FIRST_GAP,
+            gap: FIRST_GAP,
+            check: None,
+            used: now,
+            armed: false,
+            installed: None,
+            holding: false,
+        };
+        self.policies.bindings.insert(key, binding);
+        match self.reconsider(key, "it was in the cache") {
+            true => self.send_check(key),
+            false => self.search_for(key, Effort::Full),
+        }
+        true
+    }
+
+    /// A packet of a policy is held.
+    pub(crate) fn policy_miss(&mut self, key: RouteKey) {
+        // The ordinary route keeps the node's prefixes known, and is there to fall back on.
+        if let Some(node) = self.routes.by_tag.get(&key.node).copied() {
+            self.want(node);
+        }
+        let lost = self.policies.bindings.get(&key).is_some_and(|known| known.installed.is_some());
+        if !self.policy_used(key) || (lost && !self.policies.releases.take(self.ctx.now)) {
+            return self.ctx.command(Command::Reject(Want::Route(key)));
+        }
+        let Some(binding) = self.policies.bindings.get_mut(&key) else { return };
+        (binding.holding, binding.installed) = (true, None);
+        if let Some((policy, state)) = self.policies.table.get_mut(&key.class) {
+            state.rejected_packets += u64::from(policy.reject && binding.nothing_fits);
+        }
+        self.apply_binding(key);
+    }
+
+    pub(super) fn search_for(&mut self, key: RouteKey, effort: Effort) {
+        let Some((policy, binding)) = self.bound(key) else { return };
+        let (target, rule) = (binding.target, policy.rule.clone());
+        if self.open_rule_search(target, &rule, effort).is_none() {
+            self.search_progressed(target, &rule, Progress::Ended);
+        }
+    }
+
+    pub(super) fn bound(&self, key: RouteKey) -> Option<(&Policy, &Binding)> {
+        Some((&self.policies.table.get(&key.class)?.0, self.policies.bindings.get(&key)?))
+    }
+
+    pub(super) fn search_progressed(&mut self, target: IpAddr, rule: &Rule, progress: Progress) {
+        for key in self.binding_keys() {
+            let concerned = |(policy, binding): &(&Policy, &Binding)| {
+                binding.target == target && policy.rule == *rule
+            };
+            let Some((policy, binding)) = self.bound(key).filter(concerned) else { continue };
+            // Falling back is cheap to undo, so it does not wait for the last query.
+            let gives_up =
+                progress == Progress::Ended || progress == Progress::Slow && !policy.reject;
+            let lacks = binding.fitting(rule).is_none() && !binding.nothing_fits;
+            if !self.reconsider(key, "a search found it") && lacks && gives_up {
+                self.declare_nothing_fits(key);
+            }
+        }
+    }
+
+    /// Takes the best cached route, unless the present one is as good. Returns whether it did.
+    pub(super) fn reconsider(&mut self, key: RouteKey, reason: impl Display) -> bool {
+        let Some((policy, binding)) = self.bound(key) else { return false };
+        let (rule, cached) = (&policy.rule, self.policies.cached(binding.target, &policy.rule));
+        let Some(best) = pick(policy, cached) else { return false };
+        let stays = binding.fitting(rule).is_some_and(|present| {
+            let better = is_preferred(policy, best)
+                || rule.beats(&best.tallies, &present.tallies, HYSTERESIS);
+            present.path.same_links(&best.path) || is_preferred(policy, present) || !better
+        });
+        if stays {
+            return false;
+        }
+        let lapse = binding.route.as_ref().filter(|_| binding.fitting(rule).is_none());
+        let reason = match lapse {
+            Some(old) => format!("on the old route {}", rule.breaches(&old.tallies)),
+            None => reason.to_string(),
+        };
+        let (best, now) = (best.clone(), self.ctx.now);
+        self.policy_event(EventKind::PolicyRoute, key, format_args!("{reason}; now {}", best.path));
+        if let Some(binding) = self.policies.bindings.get_mut(&key) {
+            (binding.taken, binding.route) = (Some((now, best.clone())), Some(best));
+            binding.nothing_fits = false;
+        }
+        self.apply_binding(key);
+        true
+    }
+
+    fn declare_nothing_fits(&mut self, key: RouteKey) {
+        let Some((policy, state)) = self.policies.table.get_mut(&key.class) else { return };
+        let Some(binding) = self.policies.bindings.get_mut(&key) else { return };
+        binding.nothing_fits = true;
+        let (kind, counter, count, outcome) = match policy.reject {
+            true => (
+                EventKind::PolicyReject,
+                Counter::PolicyRejections,
+                &mut state.rejections,
+                "is rejected",
+            ),
+            false => (
+                EventKind::PolicyFallback,
+                Counter::PolicyFallbacks,
+                &mut state.fallbacks,
+                "takes the best route",
+            ),
+        };
+        *count += 1;
+        self.ctx.count(counter);
+        let lapse = binding.route.take().map(|old| policy.rule.breaches(&old.tallies));
+        let lapse = lapse.map(|lapse| format!("on the old route {lapse}; ")).unwrap_or_default();
+        let reason = format!("{lapse}no route fits `{}`, so its traffic {outcome}", policy.rule);
+        self.policy_event(kind, key, reason);
+        self.apply_binding(key);
+    }
+
+    fn policy_event(&mut self, kind: EventKind, key: RouteKey, reason: impl Display) {
+        let Some((policy, binding)) = self.bound(key) else { return };
+        let (target, reason) = (binding.target, format!("policy {}: {reason}", policy.name));
+        self.ctx.event(kind, target, reason);
+    }
+
+    /// The path that a binding's packets should take now.
+    fn path_for(&self, key: RouteKey) -> Option<&Path> {
+        let (policy, binding) = self.bound(key)?;
+        if policy.reject {
+            return binding.fitting(&policy.rule).map(|route| &route.path);
+        }
+        let flowing = binding.nothing_fits || binding.installed.is_some();
+        let ordinary = || self.routes.active(*self.routes.by_tag.get(&key.node)?);
+        binding.route.as_ref().map(|route| &route.path).or_else(|| ordinary().filter(|_| flowing))
+    }
+
+    /// Brings the forwarding plane and the held packets into line with a binding.
+    pub(super) fn apply_binding(&mut self, key: RouteKey) {
+        let threshold = self.ctx.settings.preemptive.threshold();
+        let entry = self.path_for(key).map(|path| path.entry(threshold));
+        let Some(binding) = self.policies.bindings.get_mut(&key) else { return };
+        let decided = entry.is_some() || binding.nothing_fits;
+        if (decided && self.leftovers.adopt_route(key)) || entry != binding.installed {
+            (binding.installed, binding.armed) = (entry.clone(), true);
+            self.ctx
+                .write(entry.map_or(Write::RemoveRoute(key), |entry| Write::SetRoute(key, entry)));
+        }
+        if decided && std::mem::take(&mut binding.holding) {
+            let answer =
+                if binding.installed.is_some() { Command::Release } else { Command::Reject };
+            self.ctx.command(answer(Want::Route(key)));
+        }
+    }
+
+    /// Traffic that has fallen back follows the ordinary route as that changes.
+    pub(crate) fn ordinary_route_changed(&mut self, node: NodeId) {
+        let of_node = |class| RouteKey { node: node.tag(), class: Class(class) };
+        let keys = self.policies.bindings.range(of_node(0)..=of_node(u8::MAX)).map(|(key, _)| *key);
+        for key in keys.collect::<Vec<_>>() {
+            self.apply_binding(key);
+        }
+    }
+
+    /// The binding's policy has changed, so what is known of its route no longer applies.
+    pub(super) fn rebind(&mut self, key: RouteKey) {
+        let Some(binding) = self.policies.bindings.get_mut(&key) else { return };
+        (binding.route, binding.taken, binding.check) = (None, None, None);
+        binding.nothing_fits = false;
+        self.search_for(key, Effort::Full);
+        self.apply_binding(key);
+    }
+
+    pub(super) fn unbind(&mut self, key: RouteKey) {
+        let Some(binding) = self.policies.bindings.remove(&key) else { return };
+        if binding.installed.is_some() {
+            self.ctx.write(Write::RemoveRoute(key));
+        }
+        if binding.holding {
+            self.ctx.command(Command::Release(Want::Route(key)));
+        }
+    }
+
+    /// What has become of a policy's traffic.
+    pub fn policy_state(&self, class: Class) -> PolicyState {
+        let bindings = self.policies.bindings.iter().filter(|(key, _)| key.class == class);
+        let unfit = bindings.clone().filter(|(_, binding)| binding.nothing_fits).count();
+        let state = self.policies.table.get(&class).map(|(_, state)| state.clone());
+        PolicyState { destinations: bindings.count(), unfit, ..state.unwrap_or_default() }
+    }
+
+    /// The routes that policies' traffic takes, one for each prefix of its node.
+    pub(crate) fn policy_routes(&self) -> Vec<view::Route> {
+        let rows = |key: &RouteKey| {
+            let ((policy, binding), path) = (self.bound(*key)?, self.path_for(*key)?);
+            let prefixes = &self.routes.get(path.last())?.prefixes;
+            Some(prefixes.iter().map(|prefix| view::Route {
+                in_use: binding.is_in_use(self.ctx.now),
+                policy: Some(policy.name.clone()),
+                ..self.show_route(prefix, path)
+            }))
+        };
+        self.policies.bindings.keys().filter_map(rows).flatten().collect()
+    }
+}

@@ -1,0 +1,119 @@
+//! Discovery under a rule, and the policies that bind traffic to its routes.
+//!
+//! `relay` is a node's part in others' searches. `search` runs its own and caches their results.
+//! `binding` keeps one policy's traffic to one node on a route that fits, and `check` notices when
+//! that route stops fitting.
+
+mod binding;
+mod check;
+mod relay;
+mod search;
+
+use std::collections::BTreeMap;
+
+use self::binding::Binding;
+use self::relay::RuleFlood;
+use self::search::Search;
+use crate::bucket::Bucket;
+use crate::io::{Class, RouteKey};
+use crate::path::Path;
+use crate::rule::{Candidate, Rule, Tallies};
+use crate::view::PolicyState;
+use crate::wire::Stamp;
+use crate::{Node, NodeId, Time};
+
+/// Says how one class of traffic is routed. The forwarding plane decides which packets are in it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Policy {
+    pub class: Class,
+    pub name: String,
+    pub rule: Rule,
+    /// While no route fits, its packets are refused instead of taking the ordinary route.
+    pub reject: bool,
+    /// A path to take whenever it is among those found, even if it is not the best.
+    pub preferred: Option<Vec<NodeId>>,
+}
+
+/// A whole route from its source, with its metrics under some rule.
+#[derive(Clone, Debug)]
+struct Measured {
+    path: Path,
+    nodes: Vec<NodeId>,
+    tallies: Tallies,
+}
+
+impl Measured {
+    fn new(path: Path, tallies: Tallies) -> Self {
+        Self { nodes: path.nodes().collect(), path, tallies }
+    }
+}
+
+impl Candidate for Measured {
+    fn nodes(&self) -> &[NodeId] {
+        &self.nodes
+    }
+
+    fn tallies(&self) -> &Tallies {
+        &self.tallies
+    }
+}
+
+pub(crate) struct Policies {
+    pub battery_percent: f64,
+    table: BTreeMap<Class, (Policy, PolicyState)>,
+    bindings: BTreeMap<RouteKey, Binding>,
+    searches: Vec<Search>,
+    floods: BTreeMap<(NodeId, Stamp), RuleFlood>,
+    /// This node's own queries. Each costs the mesh several ordinary floods.
+    queries: Bucket,
+    /// Bounds the loop that a full or broken map would make of releasing packets at once.
+    releases: Bucket,
+}
+
+impl Policies {
+    pub fn new() -> Self {
+        Self {
+            battery_percent: 100.0,
+            table: BTreeMap::new(),
+            bindings: BTreeMap::new(),
+            searches: Vec::new(),
+            floods: BTreeMap::new(),
+            queries: Bucket::new(5, 30),
+            releases: Bucket::new(2000, 4000),
+        }
+    }
+}
+
+impl Node {
+    /// Replaces the policies. Traffic of an unchanged one is not disturbed.
+    pub fn set_policies(&mut self, now: Time, policies: Vec<Policy>) {
+        self.advance(now);
+        let old = std::mem::take(&mut self.policies.table);
+        for policy in policies {
+            let same = old.get(&policy.class).filter(|(known, _)| known.name == policy.name);
+            let state = same.map(|(_, state)| state.clone()).unwrap_or_default();
+            self.policies.table.insert(policy.class, (policy, state));
+        }
+        for key in self.binding_keys() {
+            match self.policies.table.get(&key.class) {
+                None => self.unbind(key),
+                Some(new) if Some(&new.0) != old.get(&key.class).map(|old| &old.0) => {
+                    self.rebind(key);
+                }
+                Some(_) => {}
+            }
+        }
+    }
+
+    pub(crate) fn tend_policies(&mut self) {
+        self.expire_rule_floods();
+        self.expire_rule_searches();
+        for key in self.binding_keys() {
+            self.tend_binding(key);
+        }
+    }
+
+    fn binding_keys(&self) -> Vec<RouteKey> {
+        self.policies.bindings.keys().copied().collect()
+    }
+}

@@ -1,0 +1,230 @@
+//! This node's own searches under rules. A finished search is the cache for its target and rule.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::{Measured, Policies};
+use crate::context::{Timer, millis, secs};
+use crate::event::Counter;
+use crate::io::{Command, RequestId};
+use crate::path::Path;
+use crate::rule::{MAX_COPIES, Quantity, Rule};
+use crate::view::FoundRoute;
+use crate::wire::{RuleQuery, Stamp, Survey};
+use crate::{Node, Time};
+
+/// For each query of a search: the copies that a relay may forward, and the wait for a reply.
+const TRIES: [(u8, Duration); 3] =
+    [(MAX_COPIES / 2, millis(500)), (MAX_COPIES, millis(800)), (MAX_COPIES, millis(800))];
+/// The least time for which better replies are awaited after each one.
+const GATHER: Duration = millis(300);
+/// No search outlasts this, even if the rate limit never let it send.
+const PATIENCE: Duration = secs(4);
+const CACHE_LIFETIME: Duration = secs(30);
+const MAX_SEARCHES: usize = 512;
+/// The most routes that one search keeps.
+const MAX_REPLIES: usize = 32;
+
+/// How much a search that finds nothing is worth.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Effort {
+    /// It is routine, and will be made again.
+    OneQuery,
+    Full,
+}
+
+pub(super) struct Search {
+    target: IpAddr,
+    rule: Rule,
+    effort: Effort,
+    began: Time,
+    /// When to query again or to end. `None` once it has ended.
+    due: Option<Time>,
+    /// One for each query sent.
+    stamps: Vec<Stamp>,
+    pub routes: Vec<Measured>,
+    /// Only the nodes that match the target most closely count.
+    prefix_len: u8,
+    requests: Vec<RequestId>,
+}
+
+impl Search {
+    fn is_for(&self, target: IpAddr, rule: &Rule) -> bool {
+        self.target == target && self.rule == *rule
+    }
+
+    fn has_enough(&self) -> bool {
+        let needed = if self.rule.quantity() == Quantity::All { 1 } else { self.rule.wanted() };
+        self.rule.select(&self.routes).len() >= needed
+    }
+
+    /// The allowance and the wait of its next query, if it is to have one.
+    fn next_try(&self, now: Time) -> Option<(u8, Duration)> {
+        // A routine search that has only one query must not find less than a full one did.
+        let tries = if self.effort == Effort::Full { &TRIES[..] } else { &TRIES[1..2] };
+        let go_on = !self.has_enough() && now - self.began < PATIENCE;
+        tries.get(self.stamps.len()).copied().filter(|_| go_on)
+    }
+}
+
+impl Policies {
+    pub(super) fn cached(&self, target: IpAddr, rule: &Rule) -> &[Measured] {
+        let search = self.searches.iter().find(|search| search.is_for(target, rule));
+        search.map_or(&[], |search| &search.routes)
+    }
+
+    /// Lets `keep` edit every cached route, or drop it.
+    pub(super) fn sift_cache(&mut self, mut keep: impl FnMut(&Rule, &mut Measured) -> bool) {
+        for Search { rule, routes, .. } in &mut self.searches {
+            routes.retain_mut(|route| keep(rule, route));
+        }
+    }
+}
+
+fn found(rule: &Rule, route: &Measured) -> FoundRoute {
+    FoundRoute { metrics: rule.report(&route.tallies), ..FoundRoute::from(&route.path) }
+}
+
+impl Node {
+    /// Discovers the routes to `target` that fit `rule` now. [`Command::Found`] follows.
+    pub fn search_by_rule(&mut self, now: Time, id: RequestId, target: IpAddr, rule: &Rule) {
+        self.advance(now);
+        if self.is_ours(target) && self.routes.prefixes.owner(target).is_none() {
+            let here = Measured::new(Path::at(self.ctx.id), rule.start(&self.node_facts()));
+            let routes = rule.fits(&here.tallies).then(|| found(rule, &here));
+            return self.ctx.command(Command::Found(id, routes.into_iter().collect()));
+        }
+        match self.open_rule_search(target, rule, Effort::Full) {
+            Some(search) => search.requests.push(id),
+            None => self.ctx.command(Command::Found(id, Vec::new())),
+        }
+    }
+
+    /// Begins a search or joins one. Returns `None` if there are too many.
+    pub(super) fn open_rule_search(
+        &mut self,
+        target: IpAddr,
+        rule: &Rule,
+        effort: Effort,
+    ) -> Option<&mut Search> {
+        let (now, searches) = (self.ctx.now, &mut self.policies.searches);
+        searches.retain(|search| search.due.is_some() || !search.is_for(target, rule));
+        if let Some(open) = searches.iter().position(|search| search.is_for(target, rule)) {
+            if effort == Effort::Full {
+                searches[open].effort = effort;
+            }
+            return searches.get_mut(open);
+        }
+        if searches.len() >= MAX_SEARCHES {
+            let Some(oldest) = searches.iter().position(|search| search.due.is_none()) else {
+                self.ctx.count(Counter::SearchesRefused);
+                return None;
+            };
+            searches.remove(oldest);
+        }
+        searches.push(Search {
+            target,
+            rule: rule.clone(),
+            effort,
+            began: now,
+            due: Some(now),
+            stamps: Vec::new(),
+            routes: Vec::new(),
+            prefix_len: 0,
+            requests: Vec::new(),
+        });
+        self.ctx.wake_by(Timer::RuleSearches, now);
+        searches.last_mut()
+    }
+
+    pub(crate) fn pump_rule_searches(&mut self) {
+        let now = self.ctx.now;
+        let is_due = |search: &Search| search.due.is_some_and(|due| due <= now);
+        while let Some(index) = self.policies.searches.iter().position(is_due) {
+            match self.policies.searches[index].next_try(now) {
+                Some((allowance, wait)) => self.send_rule_query(index, allowance, wait),
+                None => self.end_rule_search(index),
+            }
+        }
+        if let Some(next) = self.policies.searches.iter().filter_map(|search| search.due).min() {
+            self.ctx.wake_by(Timer::RuleSearches, next);
+        }
+    }
+
+    /// The start of a measurement of `path`.
+    pub(super) fn survey(&mut self, rule: Rule, path: Path) -> Survey {
+        let (stamp, tallies) = (self.ctx.next_stamp(), rule.start(&self.node_facts()));
+        Survey { stamp, rule, min_signal: self.ctx.settings.preemptive.threshold(), path, tallies }
+    }
+
+    fn send_rule_query(&mut self, index: usize, allowance: u8, wait: Duration) {
+        let (now, Policies { searches, queries, .. }) = (self.ctx.now, &mut self.policies);
+        let search = &mut searches[index];
+        if !queries.take(now) {
+            search.due = Some(queries.ready_at());
+            return;
+        }
+        search.due = Some(now + wait);
+        let (target, rule, again) = (search.target, search.rule.clone(), !search.stamps.is_empty());
+        let survey = self.survey(rule.clone(), Path::at(self.ctx.id));
+        self.policies.searches[index].stamps.push(survey.stamp);
+        self.ctx.count(Counter::RuleQueriesSent);
+        self.broadcast(RuleQuery { survey, target, allowance });
+        if again {
+            self.search_progressed(target, &rule, Progress::Slow);
+        }
+    }
+
+    fn end_rule_search(&mut self, index: usize) {
+        let search = &mut self.policies.searches[index];
+        search.due = None;
+        let (target, rule) = (search.target, search.rule.clone());
+        let routes: Vec<_> = rule.select(&search.routes).iter().map(|r| found(&rule, r)).collect();
+        for id in search.requests.drain(..) {
+            self.ctx.command(Command::Found(id, routes.clone()));
+        }
+        self.search_progressed(target, &rule, Progress::Ended);
+    }
+
+    /// Takes a reply, if it is to one of this node's queries.
+    pub(super) fn route_reported(&mut self, stamp: Stamp, mut route: Measured, prefix_len: u8) {
+        let now = self.ctx.now;
+        let search =
+            self.policies.searches.iter_mut().find(|search| search.stamps.contains(&stamp));
+        let Some(search) = search.filter(|search| prefix_len >= search.prefix_len) else { return };
+        let sound = search.rule.is_sound(&route.tallies, route.path.hops.len());
+        if !sound || !self.troubles.vet(&mut route.path, now) {
+            return;
+        }
+        if prefix_len > std::mem::replace(&mut search.prefix_len, prefix_len) {
+            search.routes.clear();
+        }
+        search.routes.retain(|known| !known.path.same_links(&route.path));
+        search.routes.push(route);
+        search.routes.sort_by(|a, b| search.rule.rank(&a.tallies, &b.tallies));
+        search.routes.truncate(MAX_REPLIES);
+        if search.due.is_some() && search.has_enough() {
+            let any = search.rule.quantity() == Quantity::Any;
+            let due = if any { now } else { (now + GATHER).min(search.began + PATIENCE) };
+            search.due = Some(due);
+            self.ctx.wake_by(Timer::RuleSearches, due);
+        }
+        let (target, rule) = (search.target, search.rule.clone());
+        self.search_progressed(target, &rule, Progress::Reply);
+    }
+
+    pub(super) fn expire_rule_searches(&mut self) {
+        let now = self.ctx.now;
+        let fresh = |search: &Search| search.due.is_some() || now - search.began < CACHE_LIFETIME;
+        self.policies.searches.retain(fresh);
+    }
+}
+
+/// What has just happened to a search.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Progress {
+    Reply,
+    /// A query went unanswered, and another has been sent.
+    Slow,
+    Ended,
+}
