@@ -55,7 +55,9 @@ impl Search {
 
     fn has_enough(&self) -> bool {
         let needed = if self.rule.quantity() == Quantity::All { 1 } else { self.rule.wanted() };
-        self.rule.select(&self.routes).len() >= needed
+        let routes = self.rule.select(&self.routes);
+        // Both ends of a link may not yet have known to shun it, and then another query helps.
+        routes.len() >= needed && !routes[0].tallies.is_shunned()
     }
 
     /// The allowance and the wait of its next query, if it is to have one.
@@ -195,6 +197,10 @@ impl Node {
         let sound = search.rule.is_sound(&route.tallies, route.path.hops.len());
         if !sound || !self.troubles.vet(&mut route.path, now) {
             return;
+        }
+        let threshold = self.ctx.settings.preemptive.threshold();
+        if route.path.hops.iter().any(|hop| hop.drained || hop.signal < threshold) {
+            route.tallies.shun();
         }
         if prefix_len > std::mem::replace(&mut search.prefix_len, prefix_len) {
             search.routes.clear();

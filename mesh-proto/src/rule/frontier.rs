@@ -1,8 +1,8 @@
 //! Which copies of a query a relay forwards.
 //!
 //! The cheapest copy is often not the one that a rule wants, so a relay forwards each copy that no
-//! earlier one dominates. There can be exponentially many of those. The test therefore gets
-//! stricter as the relay uses up its allowance for the query.
+//! earlier one dominates. There can be exponentially many of those, so it has an allowance for each
+//! query, and keeps part of it for the copies that come late.
 
 use super::metric::{Fold, Milli};
 use super::program::Rule;
@@ -11,6 +11,9 @@ use crate::NodeId;
 
 /// The most copies of one query that a node forwards.
 pub const MAX_COPIES: u8 = 24;
+
+/// The lengths of route that share an allowance, under a rule that a detour can help.
+const LENGTHS: usize = 8;
 
 /// A forwarded copy, reduced to what later ones are compared with.
 #[derive(Clone, Debug)]
@@ -22,6 +25,7 @@ struct Forwarded {
     /// A bit for each node passed, by a hash. A collision can cost a route, never break a rule.
     passed: u128,
     first_hop: Option<NodeId>,
+    links: usize,
 }
 
 impl Forwarded {
@@ -54,21 +58,43 @@ impl Frontier {
             costs: costs(rule, route),
             scores: rule.goals().map(|goal| rule.score(route, goal)).collect(),
             passed: path.iter().map(bit).fold(0, |set, bit: u128| set | bit),
+            links: route.links(),
             first_hop: path.get(1).copied(),
         };
-        let mut better = self.copies.iter().filter(|earlier| earlier.dominates(&copy));
-        let admitted = match 3 * used / allowance {
-            // Several routes are wanted: keep the runners-up, and each way out of the source.
-            0 | 1 if rule.wanted() > 1 => {
-                let same_start = better.clone().any(|earlier| earlier.first_hop == copy.first_hop);
-                !same_start || better.count() < rule.wanted()
-            }
-            0 if gains_by_detour(rule) => !better.any(|earlier| earlier.is_as_free_as(&copy)),
-            0 | 1 => better.next().is_none(),
-            _ => self.sets_a_record(&copy),
+        let admitted = match gains_by_detour(rule) {
+            true => self.suits_a_detour(&copy, rule.wanted(), allowance),
+            false => self.suits(&copy, rule.wanted(), allowance),
         };
         self.copies.extend(admitted.then_some(copy));
         admitted
+    }
+
+    fn better_than(&self, copy: &Forwarded) -> impl Iterator<Item = &Forwarded> {
+        self.copies.iter().filter(|earlier| earlier.dominates(copy))
+    }
+
+    /// The last third of the allowance is kept for records. If several routes are `wanted`, the
+    /// runners-up pass too, and so does the best by each way out of the source.
+    fn suits(&self, copy: &Forwarded, wanted: usize, allowance: usize) -> bool {
+        let new_start = || self.better_than(copy).all(|better| better.first_hop != copy.first_hop);
+        match self.copies.len() < allowance * 2 / 3 {
+            true => self.better_than(copy).count() < wanted || wanted > 1 && new_start(),
+            false => self.sets_a_record(copy),
+        }
+    }
+
+    /// Long copies come last, so each length has its share of the allowance. A better copy does
+    /// not displace one that can go on where it cannot.
+    fn suits_a_detour(&self, copy: &Forwarded, wanted: usize, allowance: usize) -> bool {
+        let as_long = self.copies.iter().filter(|earlier| earlier.links == copy.links).count();
+        let share = allowance.div_ceil(LENGTHS);
+        if as_long + 1 < share {
+            self.better_than(copy).filter(|better| better.is_as_free_as(copy)).count() < wanted
+        } else if as_long < share {
+            self.better_than(copy).count() < wanted
+        } else {
+            as_long == share && self.sets_a_record(copy)
+        }
     }
 
     /// Whether a copy is the best so far in some respect.
