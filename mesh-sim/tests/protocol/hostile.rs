@@ -2,10 +2,13 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use mesh_proto::event::{Counter, EventKind};
-use mesh_proto::io::{Key, Plane, Received};
+use mesh_proto::io::{Key, Plane, Received, RequestId};
+use mesh_proto::{Mac, wire};
 use mesh_sim::{Fate, Flow, Link, Network, Sim};
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
 
-use crate::{SEEDS, SHORT, chain, lost_ms, two_paths, under_traffic};
+use crate::{LONG, SEEDS, SHORT, chain, lost_ms, story, two_paths, under_traffic};
 
 #[test]
 fn a_node_with_the_wrong_key_is_no_neighbour() {
@@ -18,17 +21,17 @@ fn a_node_with_the_wrong_key_is_no_neighbour() {
     assert_eq!(sim.count_events("s", EventKind::KeyMismatch), 1);
 }
 
-/// Records the control frames that `from` sends to `to`, and whether each was a broadcast.
-fn record(
-    sim: &mut Sim,
-    from: &'static str,
-    to: &'static str,
-) -> Rc<RefCell<Vec<(bool, Vec<u8>)>>> {
+/// Control frames, and whether each was a broadcast.
+type Tape = Rc<RefCell<Vec<(bool, Vec<u8>)>>>;
+
+/// Records what `from` sends to `to`, which then meets `fate`.
+fn record(sim: &mut Sim, from: &'static str, to: &'static str, fate: Fate) -> Tape {
     let tape = Rc::new(RefCell::new(Vec::new()));
     let writer = tape.clone();
     sim.intercept(move |seen| {
         if (seen.from, seen.to, seen.plane) == (from, to, Plane::Control) {
             writer.borrow_mut().push((seen.broadcast, seen.payload.to_vec()));
+            return fate;
         }
         Fate::Pass
     });
@@ -39,7 +42,7 @@ fn record(
 fn a_recording_changes_nothing_whoever_has_rebooted_since() {
     for rebooted in [&[][..], &["a"], &["s"], &["s", "a"]] {
         let mut sim = Network::of(SHORT).start(1);
-        let tape = record(&mut sim, "s", "a");
+        let tape = record(&mut sim, "s", "a", Fate::Pass);
         sim.run(2.0);
         assert!(sim.ping("s", "d"));
         sim.run(50.0);
@@ -109,5 +112,45 @@ fn a_sweep_of_the_mesh_prefix_is_bounded_and_harms_no_other_traffic() {
         assert!(sim.total(Counter::QueriesSent) - queries < 200);
         assert!(sim.tally(newcomer.unwrap()).delivered > 60);
         assert!(lost_ms(&mut sim, flow) <= 250);
+    }
+}
+
+/// Hands a's recorded frames to s, some with a byte changed, and all signed with the right key.
+fn garble(sim: &mut Sim, tape: &Tape, ends: (Mac, Mac), random: &mut Pcg64Mcg) {
+    let (key, port) = ([Key([1; 32])], sim.node("s").links_to(sim.id("b"))[0].0);
+    for (broadcast, frame) in tape.take() {
+        let (from, to) = (ends.0, if broadcast { Mac::BROADCAST } else { ends.1 });
+        let Ok((envelope, body)) = wire::open(&key, from, to, &frame) else { continue };
+        let mut body = body.to_vec();
+        let (place, any) = (random.random_range(0..body.len()), random.random());
+        if random.random_bool(0.5) {
+            body[place] = [0, 1, 0x7F, any][random.random_range(0..4)];
+        }
+        let payload = &wire::seal(&key[0], envelope, &body);
+        let frame = Received { port, from, broadcast, plane: Plane::Control, payload };
+        sim.with_node("s", |node, now| node.handle_frame(now, frame));
+    }
+}
+
+#[test]
+fn a_member_that_talks_nonsense_crashes_nobody_and_is_got_over() {
+    for (seed, (mut sim, _)) in SEEDS.zip(under_traffic(two_paths().gateway("d"))) {
+        let mac = |at, of| sim.node(at).links_to(sim.id(of))[0].1;
+        let (ends, mut random) = ((mac("s", "a"), mac("a", "s")), Pcg64Mcg::seed_from_u64(seed));
+        let tape = record(&mut sim, "a", "s", Fate::Drop);
+        for step in 0..4000 {
+            let (asker, target) = [("s", "d"), ("d", "b"), ("a", "c")][step % 3];
+            if step % 10 == 0 {
+                let (id, target) = (RequestId(step as u64), sim.id(target).0);
+                sim.with_node(asker, |node, now| node.search(now, id, target));
+            }
+            sim.run(0.01);
+            garble(&mut sim, &tape, ends, &mut random);
+        }
+        assert!(sim.node("s").count(Counter::DroppedMalformed) > 20);
+        sim.power_off("a");
+        assert!(sim.run_until(60.0, |sim| sim.path("s", "d") == LONG), "{}", story(&sim));
+        assert!(sim.run_until(90.0, |sim| sim.node("s").gateways().len() == 1), "{}", story(&sim));
+        assert!(sim.ping("s", "d") && sim.ping_outside("s"));
     }
 }
