@@ -16,6 +16,8 @@ pub struct Status {
     pub uptime_s: u64,
     /// What is wrong, in plain words. It is empty on a healthy node.
     pub problems: Vec<String>,
+    /// What is worth knowing, and may well be intended.
+    pub notes: Vec<String>,
     pub interfaces: Vec<Interface>,
     /// Links that are up.
     pub neighbors: usize,

@@ -18,6 +18,14 @@ pub struct Event {
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum EventKind {
+    InterfaceAdded,
+    /// A mesh interface has another name, carrier, MAC address, MTU or bitrate.
+    InterfaceChanged,
+    InterfaceRemoved,
+    /// The driver put back something that another program took out of the kernel.
+    Repaired,
+    /// The operator ran `set` or `reload`.
+    ConfigChanged,
     LinkUp,
     LinkBroken,
     /// CAR kept a link that would otherwise have been declared broken.
@@ -54,7 +62,7 @@ impl EventKind {
     /// Whether an operator should look into it.
     pub fn is_fault(self) -> bool {
         use EventKind::*;
-        matches!(self, LinkBroken | LinkMtu | KeyMismatch | DuplicateAddress | TableFull)
+        matches!(self, LinkBroken | LinkMtu | KeyMismatch | DuplicateAddress | TableFull | Repaired)
     }
 }
 

@@ -34,7 +34,7 @@ impl Args {
         match self.format.json {
             true => print(serde_json::to_string(event)?),
             false => {
-                let lead = printable(&format!("{time}  {kind:14}  "));
+                let lead = printable(&format!("{time}  {kind:17}  "));
                 print(wrap(&lead, &printable(&format!("{subject}: {reason}"))))
             }
         }

@@ -10,6 +10,7 @@ pub mod output;
 mod ranking;
 mod route;
 mod routes;
+mod run;
 mod simulate;
 mod status;
 pub mod table;
@@ -42,6 +43,8 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Run(run::Run),
+    Down(run::Down),
     Check(check::Args),
     Keygen(keygen::Args),
     Status(status::Args),
@@ -66,6 +69,8 @@ impl Cli {
     fn run(self) -> Result<()> {
         let socket = &self.socket;
         match self.command {
+            Command::Run(args) => args.run(),
+            Command::Down(args) => args.run(),
             Command::Check(args) => args.run(),
             Command::Keygen(args) => args.run(),
             Command::Status(args) => args.run(socket),

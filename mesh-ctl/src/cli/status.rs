@@ -38,12 +38,14 @@ fn text(status: &Status) -> String {
     if !drops.is_empty() {
         parts.push(wrap("Packets dropped: ", &drops.join(" ")));
     }
-    let problems: Vec<_> = status.problems.iter().map(|p| wrap("- ", &printable(p))).collect();
-    parts.push(match problems.is_empty() {
-        true => "No problems.".into(),
-        false => format!("Problems:\n{}", problems.join("\n")),
-    });
+    parts.extend(list("Notes", &status.notes));
+    parts.push(list("Problems", &status.problems).unwrap_or_else(|| "No problems.".into()));
     parts.join("\n\n")
+}
+
+fn list(title: &str, items: &[String]) -> Option<String> {
+    let lines: Vec<_> = items.iter().map(|item| wrap("- ", &printable(item))).collect();
+    (!lines.is_empty()).then(|| format!("{title}:\n{}", lines.join("\n")))
 }
 
 fn interfaces(interfaces: &[Interface]) -> String {

@@ -99,10 +99,14 @@ impl Config {
         let reserved = name == "lo"
             || self.gateway.as_ref().is_some_and(|gateway| gateway.uplink == name)
             || self.interfaces.iter().any(|entry| entry.monitor.as_deref() == Some(name));
-        let takes = |entry: &&Interface| {
-            entry.name == name || !reserved && glob(entry.name.as_bytes(), name.as_bytes())
-        };
+        let takes = |entry: &&Interface| entry.name == name || !reserved && entry.matches(name);
         self.interfaces.iter().find(takes)
+    }
+}
+
+impl Interface {
+    pub fn matches(&self, name: &str) -> bool {
+        self.name == name || glob(self.name.as_bytes(), name.as_bytes())
     }
 }
 

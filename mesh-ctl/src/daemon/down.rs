@@ -1,0 +1,28 @@
+//! Taking out all that a daemon put into the kernel.
+
+use anyhow::Result;
+
+use super::control;
+use super::lock::Lock;
+use crate::config::Config;
+use crate::host::{self, Host, Netlink};
+
+/// Does nothing where there is nothing, and refuses while a daemon runs.
+pub async fn down(config: &Config) -> Result<()> {
+    host::require_admin()?;
+    let netlink = Netlink::connect()?;
+    let mut pin_dirs = vec![config.pin_dir.clone()];
+    pin_dirs.extend(host::owner(&netlink.links().await?).filter(|dir| *dir != config.pin_dir));
+    for pin_dir in &pin_dirs {
+        // Not kept, since an open directory cannot be unmounted.
+        Lock::take(pin_dir)?;
+    }
+    // Each part is tried, whatever became of the one before.
+    let mut outcome = Host::new(netlink, config).remove().await;
+    for pin_dir in &pin_dirs {
+        outcome = outcome.and(mesh_datapath::remove(pin_dir));
+    }
+    // A socket that answers belongs to a daemon of another namespace.
+    control::clear(&config.control_socket).ok();
+    outcome
+}

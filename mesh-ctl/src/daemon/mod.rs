@@ -1,0 +1,123 @@
+//! The daemon: it connects the protocol to the kernel, and makes no routing decision itself.
+//!
+//! All runs on one thread. [`drive`] moves frames, timers and commands between the node and the
+//! forwarding plane. Every other task reaches the [`Daemon`] through a [`Handle`].
+
+mod control;
+mod diagnosis;
+mod down;
+mod drive;
+mod journal;
+mod keeper;
+mod links;
+mod lock;
+mod ports;
+mod requests;
+mod service;
+mod snapshot;
+mod start;
+mod state_file;
+mod tuning;
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Instant;
+
+use mesh_datapath::Datapath;
+use mesh_proto::event::{Event, EventKind};
+use mesh_proto::io::Port;
+use mesh_proto::{Node, PortId, Time};
+use tokio::sync::{Notify, watch};
+
+pub use diagnosis::Problems;
+pub use down::down;
+pub use snapshot::Snapshot;
+pub use start::run;
+
+use crate::config::{Config, Store};
+use crate::host::Link;
+
+/// All that a running node holds.
+pub struct Daemon {
+    pub store: Store,
+    pub node: Node,
+    pub datapath: Datapath,
+    /// Every interface of the host, as last seen.
+    pub links: Vec<Link>,
+    /// Those that the mesh runs on.
+    pub ports: BTreeMap<PortId, Port>,
+    pub problems: Problems,
+    journal: journal::Journal,
+    awaited: requests::Awaited,
+    discovery_times: prometheus::Histogram,
+    /// The zero of the node's clock.
+    started: Instant,
+    changes: watch::Sender<()>,
+    /// Asks the keeper to read the interfaces again.
+    recheck: Rc<Notify>,
+}
+
+impl Daemon {
+    fn new(store: Store, datapath: Datapath) -> Self {
+        let Config { settings, .. } = store.config();
+        let (identity, keys) = (store.config().identity(), store.keys().to_vec());
+        Self {
+            node: Node::new(identity, settings.clone(), keys, rand::random(), Time(0)),
+            store,
+            datapath,
+            links: Vec::new(),
+            ports: BTreeMap::new(),
+            problems: Problems::default(),
+            journal: journal::Journal::new(),
+            awaited: requests::Awaited::default(),
+            discovery_times: snapshot::discovery_histogram(),
+            started: Instant::now(),
+            changes: watch::Sender::new(()),
+            recheck: Rc::default(),
+        }
+    }
+
+    pub fn config(&self) -> &Config {
+        self.store.config()
+    }
+
+    /// The node's clock, which the wall clock's jumps do not move.
+    pub fn now(&self) -> Time {
+        Time(0) + self.started.elapsed()
+    }
+
+    /// Puts an event into the log and the `events` stream.
+    pub fn report(&mut self, kind: EventKind, subject: impl ToString, reason: impl ToString) {
+        let event = Event { kind, subject: subject.to_string(), reason: reason.to_string() };
+        self.journal.record(self.now(), event);
+    }
+}
+
+/// A task's way to the daemon.
+#[derive(Clone)]
+pub struct Handle {
+    daemon: Rc<RefCell<Daemon>>,
+    /// Tells the main loop that the node's next time-out may have moved.
+    wake: Rc<Notify>,
+}
+
+impl Handle {
+    fn new(daemon: Daemon) -> Self {
+        Self { daemon: Rc::new(RefCell::new(daemon)), wake: Rc::default() }
+    }
+
+    /// Runs `work`, and then carries out what the node asks for. `work` must not use a handle.
+    pub fn with<T>(&self, work: impl FnOnce(&mut Daemon) -> T) -> T {
+        let mut daemon = self.daemon.borrow_mut();
+        let result = work(&mut daemon);
+        daemon.carry_out();
+        self.wake.notify_one();
+        result
+    }
+
+    /// Ticks whenever the config or an interface has changed.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.daemon.borrow().changes.subscribe()
+    }
+}

@@ -1,0 +1,89 @@
+//! What the daemon does for each request.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use mesh_client::{Code, Refusal, Reply, Request, Topology};
+use mesh_proto::io::RequestId;
+use serde::Serialize;
+use tokio::sync::{broadcast, oneshot};
+
+use super::Daemon;
+
+/// An answer. Each `String` is a line of the control protocol.
+pub enum Answer {
+    Now(String),
+    Later(oneshot::Receiver<String>),
+    Events(broadcast::Receiver<mesh_client::Event>),
+}
+
+impl Daemon {
+    pub(super) fn answer(&mut self, request: Request) -> Result<Answer> {
+        let now = self.now();
+        Ok(Answer::Now(match request {
+            Request::Status => result(&self.status()?),
+            Request::Neighbors => result(&self.neighbors()),
+            Request::Routes => result(&self.node.routes()),
+            Request::Gateways => result(&self.gateways()),
+            Request::Ranking => result(&self.node.ranking()),
+            Request::Topology => result(&self.topology()),
+            Request::RecentEvents => result(self.journal.recent()),
+            Request::LinkReport(report) => result(&self.report_link(report)?),
+            Request::LinkDrain(links) => result(&self.drain(&links, true)?),
+            Request::LinkUndrain(links) => result(&self.drain(&links, false)?),
+            Request::Get { key } => result(&self.store.get(key.as_deref())?),
+            Request::Set { key, value } => result(&self.set(&key, &value)?),
+            Request::Reload => result(&self.reload()?),
+            Request::Events => return Ok(Answer::Events(self.journal.subscribe())),
+            Request::RouteGet { address } => {
+                return Ok(self.awaited.ask(|id| self.node.search(now, id, address)));
+            }
+            Request::Trace { address } => {
+                return Ok(self.awaited.ask(|id| self.node.trace(now, id, address)));
+            }
+        }))
+    }
+
+    fn topology(&self) -> Topology {
+        let address = self.config().identity().id;
+        let mut gateways: Vec<_> = self.node.gateways().iter().map(|g| g.address).collect();
+        gateways.extend(self.config().gateway.as_ref().map(|_| address));
+        Topology { address, gateways, links: self.node.topology() }
+    }
+}
+
+/// The questions that the node has yet to answer.
+#[derive(Default)]
+pub struct Awaited {
+    asked: u64,
+    askers: HashMap<RequestId, oneshot::Sender<String>>,
+}
+
+impl Awaited {
+    fn ask(&mut self, question: impl FnOnce(RequestId)) -> Answer {
+        let (sender, receiver) = oneshot::channel();
+        self.asked += 1;
+        self.askers.retain(|_, asker| !asker.is_closed());
+        self.askers.insert(RequestId(self.asked), sender);
+        question(RequestId(self.asked));
+        Answer::Later(receiver)
+    }
+
+    pub fn answer(&mut self, request: RequestId, answer: &impl Serialize) {
+        if let Some(asker) = self.askers.remove(&request) {
+            asker.send(result(answer)).ok();
+        }
+    }
+}
+
+pub fn result(answer: &impl Serialize) -> String {
+    line(&Reply::Result(answer))
+}
+
+pub fn refusal(code: Code, message: impl Into<String>) -> String {
+    line(&Reply::<()>::Error(Refusal::new(code, message)))
+}
+
+fn line(reply: &impl Serialize) -> String {
+    serde_json::to_string(reply).expect("answers have only string keys") + "\n"
+}

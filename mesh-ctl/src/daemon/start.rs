@@ -1,0 +1,113 @@
+//! From a config file to a running node, and to its end.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use mesh_datapath::{Datapath, Mode, Options};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_local;
+use tracing::{info, warn};
+
+use super::control::{self, Access, Server};
+use super::keeper::Keeper;
+use super::lock::Lock;
+use super::state_file::{self, StateFile};
+use super::{Daemon, Handle, down, drive, service, tuning};
+use crate::config::{self, Config, Store};
+use crate::host::{self, Host, Netlink};
+
+/// Runs the daemon until SIGTERM or SIGINT. The kernel goes on forwarding after it.
+pub async fn run(config_file: &Path) -> Result<()> {
+    // Caught from here on, so that no signal ends the daemon halfway through its start.
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let hangup = signal(SignalKind::hangup())?;
+
+    let store = Store::open(config_file)?;
+    let config = store.config().clone();
+    host::require_daemon()?;
+    let access = Access::new(config.control_group.as_deref())?;
+    let netlink = Netlink::connect()?;
+    let first = claim(&netlink, &config).await?;
+    let datapath = Datapath::open(options(&config))?;
+    let lock = Lock::take(&config.pin_dir)?;
+    let handle = Handle::new(Daemon::new(store, datapath));
+    let server = match install(&handle, netlink, &config).await {
+        Ok(server) => server,
+        // A failed restart leaves the kernel forwarding, and a failed first start leaves nothing.
+        Err(error) if first => {
+            drop((handle, lock));
+            down(&config).await.unwrap_or_else(|error| warn!("{error:#}"));
+            return Err(error);
+        }
+        Err(error) => return Err(error),
+    };
+    let state = handle.with(|daemon| StateFile::load_into(daemon));
+    spawn_local(state_file::save_now_and_then(state.clone(), handle.clone()));
+    spawn_local(tuning::reload_on(hangup, handle.clone()));
+    spawn_local(service::feed_watchdog());
+    handle.with(|daemon| daemon.store.warnings().iter().for_each(|warning| warn!("{warning}")));
+    info!("mesh-ctl {} is running as {}", env!("CARGO_PKG_VERSION"), config.identity().id);
+    service::ready();
+
+    tokio::select! {
+        never = drive::drive(&handle) => match never {},
+        never = server.serve(&handle, access) => match never {},
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    service::stopping();
+    drop(server);
+    state.save(&handle).await;
+    info!("stopped; the kernel keeps forwarding until `mesh-ctl down`");
+    Ok(())
+}
+
+/// Checks that no other daemon is in the way. Returns whether this is the first to run here.
+async fn claim(netlink: &Netlink, config: &Config) -> Result<bool> {
+    let owner = host::owner(&netlink.links().await?);
+    if let Some(other) = owner.as_ref().filter(|other| **other != config.pin_dir) {
+        Lock::take(other)?;
+        let other = other.display();
+        bail!("mesh0 is from a daemon whose pin_dir was {other}; run `mesh-ctl down` first");
+    }
+    Lock::take(&config.pin_dir)?;
+    control::clear(&config.control_socket)?;
+    Ok(owner.is_none())
+}
+
+fn options(config: &Config) -> Options {
+    Options {
+        pin_dir: config.pin_dir.clone(),
+        mode: match config.datapath {
+            config::Datapath::Auto => Mode::Auto,
+            config::Datapath::Xdp => Mode::Xdp,
+            config::Datapath::Tc => Mode::Tc,
+        },
+        node: config.identity().id.tag(),
+        mesh_prefixes: config.mesh_prefixes.clone(),
+        max_flows: config.flow_table_size,
+    }
+}
+
+/// Does all that can still fail. The socket comes last, so a client that connects finds it done.
+async fn install(handle: &Handle, netlink: Netlink, config: &Config) -> Result<Server> {
+    control::make_directory(&config.control_socket)?;
+    let keeper = Keeper::start(Host::new(netlink, config), handle).await?;
+    handle.with(Daemon::restore).context("cannot read what the last daemon left in the kernel")?;
+    let server = Server::bind(&config.control_socket)?;
+    spawn_local(keeper.run(handle.clone()));
+    Ok(server)
+}
+
+impl Daemon {
+    fn restore(&mut self) -> Result<()> {
+        let restored = self.datapath.restored()?;
+        let (links, routes) = (restored.links.len(), restored.routes.len());
+        if links > 0 {
+            info!("took over {links} links and {routes} routes that the kernel was forwarding on");
+        }
+        self.node.restore(self.now(), restored);
+        Ok(())
+    }
+}
