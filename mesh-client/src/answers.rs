@@ -1,6 +1,7 @@
 //! The answers that come from the daemon itself. The protocol's own are in [`crate::view`].
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
@@ -86,4 +87,22 @@ pub struct Applied {
     /// Keys that differ in the file, and keep their old values until the daemon restarts.
     pub needs_restart: Vec<String>,
     pub warnings: Vec<String>,
+}
+
+/// A flow that leaves the mesh from this node.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Flow {
+    /// `tcp`, `udp`, `icmp`, or the protocol's number.
+    pub protocol: String,
+    /// The ports are zero unless it is TCP or UDP.
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    /// The gateway whose address it has. `None` if that one no longer works.
+    pub gateway: Option<NodeId>,
+    pub tx_packets: u64,
+    pub tx_bytes: u64,
+    /// The time since its last packet, either way.
+    pub idle_ms: u64,
+    /// Both directions have ended.
+    pub closed: bool,
 }

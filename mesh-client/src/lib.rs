@@ -21,7 +21,7 @@ mod answers;
 mod client;
 mod protocol;
 
-pub use answers::{Applied, Event, Interface, Setting, Status, Topology};
+pub use answers::{Applied, Event, Flow, Interface, Setting, Status, Topology};
 pub use client::{Client, Error};
 pub use mesh_proto::{NodeId, view};
 pub use protocol::{

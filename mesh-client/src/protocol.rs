@@ -22,6 +22,8 @@ pub enum Request {
     Routes,
     /// A list of [`Gateway`](crate::view::Gateway).
     Gateways,
+    /// A list of [`Flow`](crate::Flow), those that were active last first.
+    Flows { limit: Option<usize> },
     /// A list of [`Rank`](crate::view::Rank).
     Ranking,
     /// [`Topology`](crate::Topology).
@@ -86,7 +88,7 @@ impl Request {
     /// Whether anyone may ask this. The rest is for root and the daemon's `control_group`.
     pub fn is_public(&self) -> bool {
         use Request::*;
-        matches!(self, Status | Neighbors | Routes | Gateways | Ranking | Topology)
+        matches!(self, Status | Neighbors | Routes | Gateways | Flows { .. } | Ranking | Topology)
             || matches!(self, RouteGet { .. } | Trace { .. } | Events | RecentEvents | Get { .. })
     }
 

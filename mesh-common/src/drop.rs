@@ -38,6 +38,10 @@ pub enum DropReason {
     NoRoute,
     /// The packet does not fit its route and may not be fragmented. The sender is told by ICMP.
     NeedsFragmenting,
+    /// A sprayed packet's designated gateway is not one that this node has a tunnel to.
+    NoTunnel,
+    /// What came to the tunnel's port is not from a gateway of this mesh.
+    NotGateway,
 }
 
 impl DropReason {

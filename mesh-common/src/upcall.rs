@@ -17,6 +17,8 @@ pub mod mark {
     pub const STRANGER: u32 = 0x88B5_0003;
     /// A packet behind a [`Ticket`](super::Ticket).
     pub const SLOW_PATH: u32 = 0x88B5_0004;
+    /// A sprayed packet behind a [`Receipt`](crate::tunnel::Receipt).
+    pub const REORDER: u32 = 0x88B5_0005;
 }
 
 /// A record in the ring buffer.

@@ -3,5 +3,6 @@
 pub mod cli;
 pub mod config;
 pub mod daemon;
+mod gateway;
 pub mod host;
 pub mod text;

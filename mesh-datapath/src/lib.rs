@@ -9,6 +9,7 @@ mod slow;
 mod sockets;
 mod sys;
 mod tables;
+mod tunnel;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -31,8 +32,10 @@ use crate::programs::Programs;
 pub use crate::programs::{Program, TestRun};
 use crate::slow::SlowPath;
 use crate::sockets::Sender;
+pub use crate::sys::watch;
 use crate::tables::Tables;
 pub use crate::tables::{Flow, GatewayStats, MapFill, Policy};
+pub use crate::tunnel::{ReorderStats, Tunnel};
 
 /// What cannot change while a [`Datapath`] is open.
 #[derive(Clone, Debug)]
@@ -55,6 +58,7 @@ pub struct Stats {
     pub held_packets: usize,
     /// Packets that were placed by hash because the flow table was full.
     pub flow_overflows: u64,
+    pub reorder: ReorderStats,
     pub gateways: Vec<GatewayStats>,
     pub classes: Vec<(Class, Traffic)>,
 }
@@ -105,6 +109,26 @@ impl Datapath {
         if let Err(error) = self.attachments.remove_port(id, &self.pins, &mut self.tables) {
             tracing::warn!("cannot release interface {}: {error:#}", id.0);
         }
+    }
+
+    /// Puts the filter on the VXLAN device between gateways, unless it is there.
+    pub fn set_tunnel(&mut self, ifindex: u32) -> Result<()> {
+        self.attachments.set_tunnel(ifindex, &self.programs)
+    }
+
+    /// Call it a few times a second on a gateway. When the calls stop, sprayed packets pass in the
+    /// order in which they come.
+    pub fn attend_tunnel(&mut self) -> Result<()> {
+        self.attachments.attend_tunnel(&mut self.tables)
+    }
+
+    pub fn tunnel(&mut self) -> &mut Tunnel {
+        &mut self.tables.tunnel
+    }
+
+    /// Adds drops that happened outside the programs.
+    pub fn count_drops(&mut self, reason: DropReason, packets: u64) {
+        self.slow.count(reason, packets as usize);
     }
 
     /// The hook in use on each mesh interface, and why.
@@ -190,6 +214,7 @@ impl Datapath {
             maps: self.tables.fill()?,
             held_packets: self.slow.held_packets(),
             flow_overflows: self.tables.flows.overflows()?,
+            reorder: self.tables.tunnel.stats(),
             gateways: self.gateway_stats(),
             classes: self.class_stats(),
         })

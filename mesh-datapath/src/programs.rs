@@ -27,6 +27,8 @@ pub enum Program {
     Port,
     /// Encapsulates at the TC ingress of `mesh0`'s peer.
     Encapsulate,
+    /// Admits other gateways' packets at the TC ingress of the tunnel.
+    Tunnel,
 }
 
 impl Program {
@@ -35,6 +37,7 @@ impl Program {
             Self::Xdp => "mesh_xdp",
             Self::Port => "mesh_port",
             Self::Encapsulate => "mesh_encap",
+            Self::Tunnel => "mesh_tunnel",
         }
     }
 }
@@ -77,7 +80,7 @@ fn try_load(pins: &Pins, options: &Options) -> Result<(Programs, Tables, Rings)>
     let notices = RingBuf::try_from(ebpf.take_map("NOTICES").context("no map NOTICES")?)?;
     let rings = Rings { notices, log: EbpfLogger::init(&mut ebpf)? };
     let mut programs = Programs(ebpf);
-    for program in [Program::Port, Program::Encapsulate] {
+    for program in [Program::Port, Program::Encapsulate, Program::Tunnel] {
         <&mut SchedClassifier>::try_from(programs.get_mut(program))?.load()?;
     }
     Ok((programs, tables, rings))

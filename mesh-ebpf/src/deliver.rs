@@ -10,7 +10,7 @@ use crate::kernel::{self, Frame, Skb, Table};
 use crate::maps::LOCAL;
 use crate::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6};
 use crate::relay::{Arrival, ETHERNET_LEN, Ethernet};
-use crate::{Verdict, gateway};
+use crate::{Verdict, gateway, tunnel};
 
 /// Hands an echo to the daemon and an IP packet to `mesh0`.
 #[inline(always)]
@@ -31,7 +31,11 @@ pub fn arrive(skb: Skb, arrival: &Arrival<Skb>) -> Verdict {
     if header.is(Kind::Sample) {
         return Ok(TC_ACT_STOLEN);
     }
+    let spray = tunnel::find_spray(skb, &header);
     strip(skb, &header, local)?;
+    if let Some(spray) = spray {
+        return tunnel::from_mesh(skb, spray, local);
+    }
     gateway::note_inbound(skb, NodeTag(header.source.get()));
     Ok(kernel::send_in(local.mesh))
 }

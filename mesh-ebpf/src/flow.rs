@@ -101,7 +101,7 @@ fn place_without_state(work: &mut Work, table: &GatewayTable, digest: u32) {
 }
 
 #[inline(always)]
-fn digest(key: &FlowKey) -> u32 {
+pub fn digest(key: &FlowKey) -> u32 {
     let ports = u32::from(key.source_port) << 16 | u32::from(key.destination_port);
     let fold = |words: &[u32; 4]| mix(words[0] ^ words[2]) ^ words[1] ^ words[3];
     mix(mix(mix(ports) ^ fold(&key.source.0)) ^ fold(&key.destination.0))

@@ -55,7 +55,7 @@ fn find_able(work: &mut Work, table: &GatewayTable) {
 /// Those of `able` that should get new flows.
 #[inline(always)]
 pub fn preferred(able: Slots, table: &GatewayTable) -> Slots {
-    if able & table.weighted == 0 { able } else { able & table.weighted }
+    if able & table.placing == 0 { able } else { able & table.placing }
 }
 
 /// In `packet` mode, moves `work.slot` from the designated gateway to the one whose turn it is.

@@ -7,11 +7,14 @@ use core::intrinsics::{AtomicOrdering, atomic_xadd};
 use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
-use aya_ebpf::bindings::{__sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, xdp_md};
+use aya_ebpf::bindings::{
+    __sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, BPF_F_TUNINFO_IPV6, xdp_md,
+};
 use aya_ebpf::helpers as bpf;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use mesh_common::DropReason;
+use mesh_common::maps::Address;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// A frame at either hook.
@@ -232,6 +235,69 @@ impl Skb {
         succeeded(call!(bpf_skb_vlan_pop(self.0)))?;
         let flags = BPF_F_ADJ_ROOM_FIXED_GSO.into();
         succeeded(call!(bpf_skb_adjust_room(self.0, -(len as i32), BPF_ADJ_ROOM_MAC, flags)))
+    }
+}
+
+/// The start of `struct bpf_tunnel_key`, in a size that every kernel takes.
+#[derive(Default)]
+#[repr(C)]
+struct TunnelKey {
+    network: u32,
+    /// IPv4 is in the first word, in host byte order.
+    remote: [u32; 4],
+    tos: u8,
+    ttl: u8,
+    flags: u16,
+}
+
+impl TunnelKey {
+    const LEN: u32 = size_of::<Self>() as u32;
+
+    /// The key for a far end, and the helpers' flag for its family.
+    #[inline(always)]
+    fn new(end: &Address, network: u32) -> (Self, u64) {
+        let (remote, family) = match end.0 {
+            [.., ipv4] if same(&end.0, &Address::mapped(ipv4).0) => {
+                ([u32::from_be(ipv4), 0, 0, 0], 0)
+            }
+            ipv6 => (ipv6, BPF_F_TUNINFO_IPV6.into()),
+        };
+        (Self { network, remote, ttl: 64, ..Self::default() }, family)
+    }
+}
+
+/// `==` would call `memcmp`.
+#[inline(always)]
+fn same(a: &[u32; 4], b: &[u32; 4]) -> bool {
+    (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]) == 0
+}
+
+impl Skb {
+    /// Tells a tunnel device where to send the frame.
+    #[inline(always)]
+    pub fn set_tunnel_end(self, end: &Address, network: u32) -> Result<(), DropReason> {
+        let (mut key, family) = TunnelKey::new(end, network);
+        succeeded(call!(bpf_skb_set_tunnel_key(
+            self.0,
+            (&raw mut key).cast(),
+            TunnelKey::LEN,
+            family
+        )))
+    }
+
+    /// Whether a tunnel device has received the frame from there.
+    #[inline(always)]
+    pub fn has_tunnel_end(self, end: &Address, network: u32) -> bool {
+        let ((wanted, family), mut key) = (TunnelKey::new(end, network), TunnelKey::default());
+        call!(bpf_skb_get_tunnel_key(self.0, (&raw mut key).cast(), TunnelKey::LEN, family)) == 0
+            && key.network == network
+            && same(&key.remote, &wanted.remote)
+    }
+
+    /// Sends a copy out of an interface, if there is memory for one.
+    #[inline(always)]
+    pub fn send_copy_out(self, ifindex: u32) {
+        call!(bpf_clone_redirect(self.0, ifindex, 0));
     }
 }
 

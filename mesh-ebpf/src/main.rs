@@ -13,11 +13,13 @@ mod gateway;
 mod kernel;
 mod maps;
 mod mss;
+mod order;
 mod packet;
 mod policy;
 mod port;
 mod relay;
 mod report;
+mod tunnel;
 
 use aya_ebpf::bindings::TC_ACT_SHOT;
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
@@ -46,6 +48,12 @@ pub fn mesh_port(context: TcContext) -> i32 {
 #[classifier]
 pub fn mesh_encap(context: TcContext) -> i32 {
     encapsulate::send(Skb::new(context)).unwrap_or_else(discard)
+}
+
+/// On the ingress of the tunnel between gateways.
+#[classifier]
+pub fn mesh_tunnel(context: TcContext) -> i32 {
+    tunnel::from_wire(Skb::new(context)).unwrap_or_else(discard)
 }
 
 #[inline(always)]

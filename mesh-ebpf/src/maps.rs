@@ -4,6 +4,7 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
 use mesh_common::maps::*;
+use mesh_common::tunnel::{MAX_ORDERS, MAX_PEERS, Order, Recipient, Sender, Token, Tunnel};
 use mesh_common::{DropReason, MAX_LINKS, NodeTag};
 
 use crate::encapsulate::Work;
@@ -48,6 +49,19 @@ pub static FLOW_OVERFLOWS: PerCpuArray<u64> = PerCpuArray::pinned(1, 0);
 /// What the first fragments of recent packets said. The key has their identification as its ports.
 #[map]
 pub static FRAGMENTS: LruHashMap<FlowKey, Transport> = LruHashMap::with_max_entries(2048, 0);
+
+#[map]
+pub static TUNNEL: Array<Tunnel> = Array::pinned(1, 0);
+#[map]
+pub static RECIPIENTS: HashMap<NodeTag, Recipient> =
+    HashMap::pinned(2 * MAX_PEERS as u32, BPF_F_NO_PREALLOC);
+/// Each peer has a token for each key of the mesh.
+#[map]
+pub static SENDERS: HashMap<Token, Sender> =
+    HashMap::pinned(16 * MAX_PEERS as u32, BPF_F_NO_PREALLOC);
+/// By a hash of the flow. It goes with the daemon, as the packets that wait do.
+#[map]
+pub static ORDERS: LruHashMap<u32, Order> = LruHashMap::with_max_entries(MAX_ORDERS as u32, 0);
 
 /// One value under key 0, like [`GATEWAYS`], or none while there is no policy.
 #[map]

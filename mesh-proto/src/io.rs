@@ -173,6 +173,8 @@ pub struct GatewayEntry {
     pub source_prefixes: Vec<IpNet>,
     /// Bit `i` is set if entry `i` may carry sprayed packets of flows designated to this one.
     pub spray_via: u16,
+    /// Its weight counts for sprayed packets, but no new flow is designated to it.
+    pub only_carries: bool,
 }
 
 /// The most gateways in the forwarding plane.

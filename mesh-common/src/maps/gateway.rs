@@ -24,7 +24,9 @@ pub struct GatewayTable {
     pub slots: u8,
     /// How many of `pins` are filled.
     pub pin_count: u8,
-    pub reserved: [u8; 5],
+    pub reserved: [u8; 3],
+    /// The gateways that get new flows.
+    pub placing: u16,
     /// The gateways that work now.
     pub working: u16,
     /// Those of them that serve IPv4.

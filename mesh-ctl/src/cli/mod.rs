@@ -2,6 +2,7 @@
 
 mod check;
 mod events;
+mod flows;
 mod gateways;
 mod keygen;
 mod link;
@@ -54,6 +55,7 @@ enum Command {
     #[command(subcommand)]
     Route(route::Args),
     Gateways(gateways::Args),
+    Flows(flows::Args),
     Ranking(ranking::Args),
     Topology(topology::Args),
     Trace(trace::Args),
@@ -79,6 +81,7 @@ impl Cli {
             Command::Simulate(args) => args.run(),
             Command::Route(args) => args.run(socket),
             Command::Gateways(args) => args.run(socket),
+            Command::Flows(args) => args.run(socket),
             Command::Ranking(args) => args.run(socket),
             Command::Topology(args) => args.run(socket),
             Command::Trace(args) => args.run(socket),

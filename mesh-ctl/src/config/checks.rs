@@ -155,7 +155,11 @@ fn gateway(config: &Config, gateway: &Gateway) -> Result<(), Flaw> {
     let cause = "it is required on a gateway: list hosts beyond the uplink that answer pings";
     require(!gateway.probe.is_empty(), "gateway.probe", cause)?;
     list("gateway.probe", &gateway.probe, MAX_ENTRIES)?;
-    list("gateway.source_prefixes", &gateway.source_prefixes, 8)?;
+    let in_range = (100..=60_000).contains(&gateway.probe_interval.as_millis());
+    require(in_range, "gateway.probe_interval", "it must be from 100ms to 60s")?;
+    let cause = "nftables would take a name that starts with @ for a set; rename the interface";
+    require(!gateway.uplink.starts_with('@'), "gateway.uplink", cause)?;
+    list("gateway.source_prefixes", &gateway.source_prefixes, mesh_proto::MAX_SOURCE_PREFIXES)?;
     gateway.probe.iter().enumerate().try_for_each(|(index, host)| {
         let beyond = is_host(*host) && !config.addresses.contains(host);
         let cause = format!("{host} is not a host beyond the uplink");

@@ -13,6 +13,7 @@ mod values;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use ipnet::IpNet;
 use mesh_proto::io::Identity;
@@ -97,6 +98,7 @@ impl Config {
     /// a monitor interface or the loopback.
     pub fn interface(&self, name: &str) -> Option<&Interface> {
         let reserved = name == "lo"
+            || name == crate::gateway::TUNNEL
             || self.gateway.as_ref().is_some_and(|gateway| gateway.uplink == name)
             || self.interfaces.iter().any(|entry| entry.monitor.as_deref() == Some(name));
         let takes = |entry: &&Interface| entry.name == name || !reserved && entry.matches(name);
@@ -165,6 +167,7 @@ pub struct Gateway {
     pub uplink: String,
     /// Never empty.
     pub probe: Vec<IpAddr>,
+    pub probe_interval: Duration,
     /// `None` leaves it to the uplink's speed.
     pub capacity: Option<Bitrate>,
     pub standby: bool,
@@ -178,6 +181,7 @@ impl Default for Gateway {
         Self {
             uplink: String::new(),
             probe: Vec::new(),
+            probe_interval: Duration::from_millis(500),
             capacity: None,
             standby: false,
             nat: true,

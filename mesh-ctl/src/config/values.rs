@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use mesh_input::{Fault, Node, Value};
@@ -57,6 +58,16 @@ impl Field for Bitrate {
 
     fn show(&self) -> Json {
         json!(text::show_bitrate(*self))
+    }
+}
+
+impl Field for Duration {
+    fn read(node: &Node) -> Result<Self, Fault> {
+        text::duration(node.text()?).map_err(|cause| node.fault(cause))
+    }
+
+    fn show(&self) -> Json {
+        json!(text::show_duration(*self))
     }
 }
 

@@ -18,7 +18,8 @@ pub async fn down(config: &Config) -> Result<()> {
         Lock::take(pin_dir)?;
     }
     // Each part is tried, whatever became of the one before.
-    let mut outcome = Host::new(netlink, config).remove().await;
+    let mut outcome = crate::gateway::remove(&netlink, config).await;
+    outcome = outcome.and(Host::new(netlink, config).remove().await);
     for pin_dir in &pin_dirs {
         outcome = outcome.and(mesh_datapath::remove(pin_dir));
     }

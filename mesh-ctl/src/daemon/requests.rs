@@ -25,6 +25,7 @@ impl Daemon {
             Request::Neighbors => result(&self.neighbors()),
             Request::Routes => result(&self.node.routes()),
             Request::Gateways => result(&self.gateways()),
+            Request::Flows { limit } => result(&self.flows(limit.unwrap_or(usize::MAX))),
             Request::Ranking => result(&self.node.ranking()),
             Request::Topology => result(&self.topology()),
             Request::RecentEvents => result(self.journal.recent()),

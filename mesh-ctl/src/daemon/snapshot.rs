@@ -87,6 +87,7 @@ impl Daemon {
         for gateway in &mut gateways {
             let stats = sent.iter().find(|stats| stats.node == gateway.address.tag());
             gateway.tx_bytes = stats.map_or(gateway.tx_bytes, |stats| stats.sent.bytes);
+            gateway.rx_bytes = stats.map_or(gateway.rx_bytes, |stats| stats.received.bytes);
         }
         gateways
     }

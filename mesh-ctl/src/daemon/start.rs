@@ -93,8 +93,9 @@ fn options(config: &Config) -> Options {
 /// Does all that can still fail. The socket comes last, so a client that connects finds it done.
 async fn install(handle: &Handle, netlink: Netlink, config: &Config) -> Result<Server> {
     control::make_directory(&config.control_socket)?;
-    let keeper = Keeper::start(Host::new(netlink, config), handle).await?;
+    let keeper = Keeper::start(Host::new(netlink.clone(), config), handle).await?;
     handle.with(Daemon::restore).context("cannot read what the last daemon left in the kernel")?;
+    crate::gateway::start(handle, &netlink, config).await?;
     let server = Server::bind(&config.control_socket)?;
     spawn_local(keeper.run(handle.clone()));
     Ok(server)

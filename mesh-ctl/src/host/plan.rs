@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
 
 use ipnet::IpNet;
+use mesh_proto::Family;
 
 use super::routes::Route;
 use crate::config::Config;
@@ -51,6 +52,13 @@ impl Plan {
     pub fn needs_sysctls_of(&self, key: &str) -> bool {
         if key.starts_with("ipv6/") { self.forward_ipv6 } else { self.forward_ipv4 }
     }
+}
+
+/// The default route into the mesh, unless the node has no part in that family.
+pub fn default_route(config: &Config, family: Family) -> Option<Route> {
+    let is_default =
+        |route: &Route| route.to.prefix_len() == 0 && Family::of(route.to.addr()) == family;
+    Plan::new(config).routes.into_iter().find(is_default)
 }
 
 /// The address to send from: one inside the prefix, else the first of its family.

@@ -30,7 +30,7 @@ pub struct Route {
 }
 
 impl Route {
-    fn message(self, index: u32) -> Result<RouteMessage> {
+    pub fn message(self, index: u32) -> Result<RouteMessage> {
         let via = if self.to.addr().is_ipv4() { VIA_IPV4.into() } else { VIA_IPV6.into() };
         let mut route = RouteMessageBuilder::<IpAddr>::new()
             .destination_prefix(self.to.addr(), self.to.prefix_len())?
@@ -59,7 +59,7 @@ impl Route {
     }
 }
 
-fn ip(address: &RouteAddress) -> Option<IpAddr> {
+pub fn ip(address: &RouteAddress) -> Option<IpAddr> {
     match *address {
         RouteAddress::Inet(address) => Some(address.into()),
         RouteAddress::Inet6(address) => Some(address.into()),

@@ -56,6 +56,8 @@ pub struct Attachments {
     netdev: Option<Netdev>,
     offloads: Offloads,
     pair: Option<Pair>,
+    /// The index of the tunnel between gateways.
+    tunnel: Option<u32>,
     ports: BTreeMap<PortId, PortState>,
     /// Whether the interfaces that only an earlier daemon used have been released.
     pruned: bool,
@@ -69,6 +71,7 @@ impl Attachments {
             netdev: Netdev::open(),
             offloads: Offloads::open().context("cannot list the kernel's offloads")?,
             pair: None,
+            tunnel: None,
             ports: BTreeMap::new(),
             pruned: false,
         })
@@ -81,6 +84,17 @@ impl Attachments {
     pub fn set_pair(&mut self, pair: Pair, programs: &Programs, tables: &mut Tables) -> Result<()> {
         self.pair = Some(pair);
         self.ensure_pair(programs, tables).map(drop).context("cannot set up mesh0")
+    }
+
+    pub fn set_tunnel(&mut self, ifindex: u32, programs: &Programs) -> Result<()> {
+        filter::ensure(&self.route, ifindex, programs, Program::Tunnel)?;
+        self.tunnel = Some(ifindex);
+        Ok(())
+    }
+
+    pub fn attend_tunnel(&self, tables: &mut Tables) -> Result<()> {
+        let ends = self.tunnel.zip(self.pair);
+        ends.map_or(Ok(()), |(tunnel, pair)| tables.attend_tunnel(tunnel, pair.peer))
     }
 
     pub fn set_port(
@@ -207,7 +221,8 @@ impl Attachments {
 
     fn prune(&self, pins: &Pins) -> Result<()> {
         let peer = self.pair.map(|pair| pair.peer);
-        let used: Vec<_> = self.ports.keys().map(|port| port.0).chain(peer).collect();
+        let used: Vec<_> =
+            self.ports.keys().map(|port| port.0).chain(peer).chain(self.tunnel).collect();
         for stale in pins.xdp_interfaces().into_iter().filter(|index| !used.contains(index)) {
             pins::remove_link(&pins.xdp_link(stale))?;
         }

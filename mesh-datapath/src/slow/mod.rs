@@ -142,7 +142,7 @@ impl SlowPath {
         }
     }
 
-    fn count(&mut self, reason: DropReason, packets: usize) {
+    pub fn count(&mut self, reason: DropReason, packets: usize) {
         self.drops[reason as usize] += packets as u64;
     }
 }

@@ -153,7 +153,7 @@ fn idle(flow: &maps::Flow, now_ms: u32) -> Duration {
 }
 
 /// The clock that the programs read.
-fn now_ms() -> u32 {
+pub fn now_ms() -> u32 {
     let now = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).expect("Linux has this clock");
     Duration::from(now).as_millis() as u32
 }

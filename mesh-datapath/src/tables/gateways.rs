@@ -84,6 +84,7 @@ impl Gateways {
                 ipv4: table.ipv4 >> slot & 1 != 0,
                 ipv6: table.ipv6 >> slot & 1 != 0,
                 source_prefixes: pins.map(|pin| from_masked(pin.prefix)).collect::<Result<_>>()?,
+                only_carries: (table.weighted & !table.placing) >> slot & 1 != 0,
                 spray_via: set_of(
                     members(table.spray_via[slot]).map(|via| table.ranks[via].into()),
                 ),
@@ -135,6 +136,7 @@ fn describe(table: &mut GatewayTable, gateways: &[GatewayEntry], slots: &[usize]
         table.working |= 1 << slot;
         table.ipv4 |= u16::from(gateway.ipv4) << slot;
         table.ipv6 |= u16::from(gateway.ipv6) << slot;
+        table.placing |= u16::from(gateway.weight != 0 && !gateway.only_carries) << slot;
         table.weighted |= u16::from(gateway.weight != 0) << slot;
     }
 }

@@ -3,7 +3,7 @@
 mod flows;
 mod gateways;
 mod links;
-mod map;
+pub mod map;
 mod policies;
 mod routes;
 
@@ -16,12 +16,12 @@ use mesh_proto::{Mac, NodeTag};
 use strum::IntoEnumIterator;
 use zerocopy::transmute;
 
-pub use self::flows::{Flow, unpin_resized_flows};
+pub use self::flows::{Flow, now_ms, unpin_resized_flows};
 pub use self::gateways::GatewayStats;
 pub use self::map::MapFill;
 use self::map::{Array, Counters};
 pub use self::policies::Policy;
-use crate::Options;
+use crate::{Options, Tunnel};
 
 pub struct Tables {
     pub links: links::Links,
@@ -29,6 +29,7 @@ pub struct Tables {
     pub gateways: gateways::Gateways,
     pub flows: flows::Flows,
     pub policies: policies::Policies,
+    pub tunnel: Tunnel,
     local: Array<Local>,
     drops: Counters<u64>,
 }
@@ -48,6 +49,7 @@ impl Tables {
             gateways: gateways::Gateways::take(ebpf)?,
             flows: flows::Flows::take(ebpf)?,
             policies: policies::Policies::take(ebpf)?,
+            tunnel: Tunnel::take(ebpf)?,
             local,
             drops: Counters::take(ebpf, "drops")?,
         })
@@ -61,6 +63,10 @@ impl Tables {
             self.local.set(0, new)?;
         }
         Ok(new != old)
+    }
+
+    pub fn attend_tunnel(&mut self, ifindex: u32, upcall: u32) -> Result<()> {
+        self.tunnel.attend(ifindex, upcall, self.local.get(0)?)
     }
 
     pub fn write(&mut self, write: &Write) -> Result<()> {

@@ -23,7 +23,15 @@ pub fn server(family: fn(u8) -> IpAddr) -> SocketAddr {
 
 pub fn entry(gateway: u8, weight: u32) -> GatewayEntry {
     let (node, source_prefixes) = (tag(FIRST + gateway), Vec::new());
-    GatewayEntry { node, weight, ipv4: true, ipv6: true, source_prefixes, spray_via: u16::MAX }
+    GatewayEntry {
+        node,
+        weight,
+        ipv4: true,
+        ipv6: true,
+        source_prefixes,
+        spray_via: u16::MAX,
+        only_carries: false,
+    }
 }
 
 pub fn set(node: &mut Node, mode: MultipathMode, entries: Vec<GatewayEntry>) {

@@ -21,3 +21,4 @@ mod node;
 mod policies;
 mod relay;
 mod traffic;
+mod tunnel;

@@ -28,7 +28,7 @@ use crate::wire::{Service, Stamp};
 use crate::{Bitrate, Families, Family, Node, NodeId, Time, view};
 
 /// The most source prefixes of one gateway.
-pub const MAX_SOURCE_PREFIXES: usize = 4;
+pub const MAX_SOURCE_PREFIXES: usize = 8;
 
 /// A working way out of the mesh, as its gateway advertises it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -44,6 +44,15 @@ impl Candidate<'_> {
         designated.uplink.hears.contains(&self.node.tag().0)
             && delays.is_some_and(|(own, other)| own.abs_diff(other) <= MAX_SKEW)
     }
+
+    /// A flow's designated gateway carries all its replies, and all of it on the uplink. A weak
+    /// gateway would hold a flow back, and does more good by carrying for a strong one.
+    fn defers_to(&self, other: &Self) -> bool {
+        let covered = |family| other.uplink.serves(family) || !self.uplink.serves(family);
+        (f64::MIN_POSITIVE..other.weight / 2.0).contains(&self.weight)
+            && self.carries_for(other)
+            && Family::ALL.into_iter().all(covered)
+    }
 }
 
 impl Node {
@@ -138,6 +147,8 @@ fn entries(candidates: &[Candidate<'_>], mode: MultipathMode) -> Vec<GatewayEntr
             ipv4: gateway.uplink.ipv4,
             ipv6: gateway.uplink.ipv6,
             source_prefixes: gateway.uplink.source_prefixes.clone(),
+            only_carries: mode == MultipathMode::Packet
+                && candidates.iter().any(|other| gateway.defers_to(other)),
             spray_via: carriers.map(|(place, _)| 1 << place).sum(),
         }
     };

@@ -1,0 +1,173 @@
+//! Keeps the gateway's nftables table in the kernel.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use mesh_datapath::DropReason;
+use mesh_proto::Family;
+use mesh_proto::event::EventKind;
+use nix::sys::socket::{
+    self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType,
+};
+use serde_json::{Value, json};
+use tokio::io::unix::AsyncFd;
+use tokio::io::{AsyncWriteExt, Interest};
+use tokio::process::Command;
+use tokio::time::{sleep, timeout};
+
+use super::ruleset::{self, Ruleset};
+use crate::daemon::Handle;
+
+const NFT_TIMEOUT: Duration = Duration::from_secs(10);
+/// The time between readings of the table's counter, and between tries to repair it.
+const AUDIT: Duration = Duration::from_secs(10);
+/// The least time between runs of nft, however often other programs change their own tables.
+const PAUSE: Duration = Duration::from_millis(500);
+
+/// The table, as this daemon last wrote it.
+pub struct Table {
+    ruleset: Ruleset,
+    listing: Listing,
+    changes: Changes,
+}
+
+/// The table as nft shows it.
+struct Listing {
+    objects: Vec<Value>,
+    /// The datagrams for the tunnel's port that were not even VXLAN.
+    refused: u64,
+}
+
+impl Table {
+    pub async fn install(ruleset: Ruleset) -> Result<Self> {
+        let listing = write(&ruleset).await?;
+        let changes = Changes::subscribe().context("cannot listen for changes to nftables")?;
+        Ok(Self { ruleset, listing, changes })
+    }
+
+    /// Writes the table again whenever another program changes it.
+    pub async fn keep(mut self, handle: Handle) {
+        loop {
+            let _ = timeout(AUDIT, self.changes.next()).await;
+            let outcome = self.audit(&handle).await;
+            handle.with(|daemon| daemon.problems.note("nftables", &outcome));
+            sleep(PAUSE).await;
+        }
+    }
+
+    async fn audit(&mut self, handle: &Handle) -> Result<()> {
+        match list().await {
+            Ok(listing) if listing.objects == self.listing.objects => {
+                let refused = listing.refused.saturating_sub(self.listing.refused);
+                handle.with(|daemon| daemon.datapath.count_drops(DropReason::NotGateway, refused));
+                self.listing = listing;
+            }
+            _ => {
+                self.listing = write(&self.ruleset).await?;
+                let reason = "another program had changed it; put back the nftables table";
+                handle.with(|daemon| daemon.report(EventKind::Repaired, "gateway", reason));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Deletes the table, if there is one. Without nft there cannot be.
+pub async fn remove() -> Result<()> {
+    match list().await {
+        Ok(_) => nft(ruleset::removal()).await.map(drop),
+        Err(_) => Ok(()),
+    }
+}
+
+async fn write(ruleset: &Ruleset) -> Result<Listing> {
+    nft(ruleset.replacement()).await.context(
+        "cannot set up NAT, which needs nft and a kernel with nf_tables, nft_ct and nft_masq \
+         (a mesh that the outside has routes to can do with `gateway.nat: false`)",
+    )?;
+    list().await
+}
+
+async fn list() -> Result<Listing> {
+    let output = nft(vec![json!({ "list": ruleset::table() })]).await?;
+    let mut printed: Value = serde_json::from_slice(&output).context("nft printed no JSON")?;
+    let mut objects: Vec<Value> = serde_json::from_value(printed["nftables"].take())?;
+    let counters = objects.extract_if(.., |object| object.get("counter").is_some());
+    let refused = counters.filter_map(|object| object["counter"]["packets"].as_u64()).sum();
+    Ok(Listing { objects, refused })
+}
+
+async fn nft(commands: Vec<Value>) -> Result<Vec<u8>> {
+    let mut child = Command::new("nft")
+        .args(["--json", "--file", "-"])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .kill_on_drop(true)
+        .spawn()
+        .map_err(|error| match error.kind() {
+            ErrorKind::NotFound => anyhow!("nft is not on PATH; install the nftables package"),
+            _ => anyhow!("cannot run nft: {error}"),
+        })?;
+    let input = json!({ "nftables": commands }).to_string();
+    let run = async {
+        if let Some(mut stdin) = child.stdin.take() {
+            // If nft stops reading, its own message says why.
+            let _ = stdin.write_all(input.as_bytes()).await;
+        }
+        child.wait_with_output().await
+    };
+    let output = timeout(NFT_TIMEOUT, run).await.context("nft hangs")??;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "nft says: {}", complaint.lines().next().unwrap_or("nothing"));
+    Ok(output.stdout)
+}
+
+/// Hears of every change to any nftables table, which spares running nft to look for one.
+struct Changes(AsyncFd<OwnedFd>);
+
+impl Changes {
+    fn subscribe() -> io::Result<Self> {
+        let socket = netfilter_socket()?;
+        let groups = 1 << (libc::NFNLGRP_NFTABLES - 1);
+        socket::bind(socket.as_raw_fd(), &NetlinkAddr::new(0, groups))?;
+        mesh_datapath::watch(socket.as_fd()).map(Self)
+    }
+
+    /// Waits for a change. An overrun is one too.
+    async fn next(&self) {
+        let read = |socket: &OwnedFd| socket::recv(socket.as_raw_fd(), &mut [0], MsgFlags::empty());
+        let _ = self.0.async_io(Interest::READABLE, |socket| Ok(read(socket)?)).await;
+        while matches!(read(self.0.get_ref()), Ok(_) | Err(nix::Error::ENOBUFS)) {}
+    }
+}
+
+/// Makes the kernel forget the connections of `family` that carry `mark`, so that their next
+/// packet is routed and translated as a new one.
+pub fn forget_connections(family: Family, mark: u32) -> io::Result<()> {
+    const DELETE: u16 = (libc::NFNL_SUBSYS_CTNETLINK as u16) << 8 | 2;
+    const CTA_MARK: u16 = 8;
+    const CTA_MARK_MASK: u16 = 21;
+    // Version 0 of the request would flush both families.
+    const VERSION: u8 = 1;
+    let family = u8::from(super::rules::address_family(family));
+    let attribute =
+        |kind: u16| [&8u16.to_ne_bytes()[..], &kind.to_ne_bytes(), &mark.to_be_bytes()].concat();
+    let body =
+        [vec![family, VERSION, 0, 0], attribute(CTA_MARK), attribute(CTA_MARK_MASK)].concat();
+    let len = (size_of::<libc::nlmsghdr>() + body.len()) as u32;
+    let flags = libc::NLM_F_REQUEST as u16;
+    let message =
+        [&len.to_ne_bytes()[..], &DELETE.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], &body]
+            .concat();
+    socket::send(netfilter_socket()?.as_raw_fd(), &message, MsgFlags::empty())?;
+    Ok(())
+}
+
+fn netfilter_socket() -> nix::Result<OwnedFd> {
+    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+    socket::socket(AddressFamily::Netlink, SockType::Raw, flags, SockProtocol::NetlinkNetFilter)
+}

@@ -1,0 +1,121 @@
+//! Pings the configured hosts out of the uplink itself, whatever the routing table prefers.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket as StdSocket};
+use std::time::{Duration, Instant};
+
+use etherparse::{IcmpEchoHeader, Icmpv4Header, Icmpv4Type, Icmpv6Header, Icmpv6Type};
+use mesh_proto::Family;
+use socket2::{Domain, Protocol, Socket, Type};
+use tokio::net::UdpSocket;
+
+use super::health::{Health, Verdict};
+
+/// DSCP CS6, network control, which many queues serve first.
+const TRAFFIC_CLASS: u32 = 0xC0;
+const ECHO_HEADER_LEN: usize = 8;
+
+/// The prober of one address family.
+pub struct Prober {
+    family: Family,
+    uplink: String,
+    hosts: Vec<IpAddr>,
+    /// Carried by every probe, so that nobody who has not seen one can answer.
+    token: [u8; 8],
+    sequence: u16,
+    socket: UdpSocket,
+    health: Health,
+}
+
+impl Prober {
+    /// `hosts` are of `family`, and there is at least one.
+    pub fn new(
+        family: Family,
+        uplink: &str,
+        hosts: Vec<IpAddr>,
+        interval: Duration,
+    ) -> io::Result<Self> {
+        let socket = icmp_socket(family)?;
+        socket.set_nonblocking(true)?;
+        match family {
+            Family::Ipv4 => socket.set_tos_v4(TRAFFIC_CLASS)?,
+            Family::Ipv6 => socket.set_tclass_v6(TRAFFIC_CLASS)?,
+        }
+        Ok(Self {
+            family,
+            uplink: uplink.into(),
+            hosts,
+            token: rand::random(),
+            sequence: 0,
+            socket: UdpSocket::from_std(StdSocket::from(socket))?,
+            health: Health::new(interval, Instant::now()),
+        })
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        self.health.verdict()
+    }
+
+    /// Probes until the verdict changes. It can be cancelled and called again.
+    pub async fn changed(&mut self) {
+        let before = self.verdict();
+        let mut buffer = [0; 128];
+        while self.verdict() == before {
+            tokio::select! {
+                () = tokio::time::sleep_until(self.health.next_probe().into()) => {
+                    if let Err(error) = self.send() {
+                        tracing::debug!("cannot probe through {}: {error}", self.uplink);
+                    }
+                    self.health.probed(Instant::now());
+                }
+                Ok((len, from)) = self.socket.recv_from(&mut buffer) => {
+                    if self.hosts.contains(&from.ip()) && self.is_answer(&buffer[..len]) {
+                        self.health.answered(Instant::now());
+                    }
+                }
+            }
+        }
+    }
+
+    fn send(&mut self) -> io::Result<()> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let host = self.hosts[usize::from(self.sequence) % self.hosts.len()];
+        let socket = socket2::SockRef::from(&self.socket);
+        // Bound each time, because the uplink may appear late or be made again.
+        socket.bind_device(Some(self.uplink.as_bytes()))?;
+        socket.send_to(&self.request(), &SocketAddr::new(host, 0).into()).map(drop)
+    }
+
+    fn request(&self) -> Vec<u8> {
+        let id = u16::from_be_bytes([self.token[0], self.token[1]]);
+        let echo = IcmpEchoHeader { id, seq: self.sequence };
+        let header = match self.family {
+            Family::Ipv4 => Icmpv4Header::with_checksum(Icmpv4Type::EchoRequest(echo), &self.token)
+                .to_bytes()
+                .to_vec(),
+            // The kernel fills in an ICMPv6 checksum.
+            Family::Ipv6 => Icmpv6Header::new(Icmpv6Type::EchoRequest(echo)).to_bytes().to_vec(),
+        };
+        [&header[..], &self.token].concat()
+    }
+
+    fn is_answer(&self, packet: &[u8]) -> bool {
+        // A raw IPv4 socket returns the IP header too.
+        let (start, reply) = match self.family {
+            Family::Ipv4 => {
+                let header_len = packet.first().map_or(0, |first| usize::from(first & 0x0F) * 4);
+                (header_len, etherparse::icmpv4::TYPE_ECHO_REPLY)
+            }
+            Family::Ipv6 => (0, etherparse::icmpv6::TYPE_ECHO_REPLY),
+        };
+        packet.get(start) == Some(&reply)
+            && packet.get(start + ECHO_HEADER_LEN..) == Some(&self.token)
+    }
+}
+
+pub fn icmp_socket(family: Family) -> io::Result<Socket> {
+    match family {
+        Family::Ipv4 => Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::ICMPV4)),
+        Family::Ipv6 => Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::ICMPV6)),
+    }
+}
