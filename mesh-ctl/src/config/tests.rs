@@ -171,7 +171,8 @@ fn a_refused_set_changes_nothing() {
 #[test]
 fn every_live_value_that_get_shows_can_be_set() {
     let site = Site::with(
-        "policies: {name: a, match: {protocol: udp, port: 1-9, source: 198.18.0.1}, rule: MIN ETT}",
+        "policies: {name: a, match: {protocol: udp, port: 1-9, source: 198.18.0.1}, rule: MIN ETT}\n\
+         gateway: {uplink: wan0, probe: 198.19.255.1}",
     );
     let mut store = site.open();
     store.set("interfaces", "{name: eth1, bitrate: 1.5Mbit}").unwrap();
