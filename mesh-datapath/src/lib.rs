@@ -220,8 +220,8 @@ impl Datapath {
         })
     }
 
-    /// Runs a program on a frame from the loopback interface, for tests and
-    /// benchmarks. The maps change as they would, but the frame goes nowhere.
+    /// Runs a program on a frame from the loopback interface, for tests. The maps change as they
+    /// would, but the frame goes nowhere.
     pub fn test_run(&self, program: Program, frame: &[u8], mark: u32) -> Result<TestRun> {
         self.programs.test_run(program, frame, mark)
     }

@@ -2,7 +2,6 @@
 
 use std::error::Error;
 use std::io;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use aya::maps::RingBuf;
@@ -50,8 +49,6 @@ pub struct TestRun {
     pub frame: Vec<u8>,
     pub mark: u32,
     pub priority: u32,
-    /// The time in the program, and in reading the clock.
-    pub duration: Duration,
 }
 
 pub struct Programs(Ebpf);
@@ -164,7 +161,6 @@ impl Programs {
             frame: out,
             mark: after[MARK],
             priority: after[PRIORITY],
-            duration: result.duration,
         })
     }
 }

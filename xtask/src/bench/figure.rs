@@ -21,7 +21,6 @@ pub enum Target {
     /// At least this many times less than the named subject's median.
     TimesBelow(f64, &'static str),
     /// At least this many times the named subject's median.
-    #[allow(dead_code)]
     TimesAbove(f64, &'static str),
 }
 

@@ -2,6 +2,7 @@
 
 mod cold_start;
 mod failover;
+mod forwarding;
 mod restart;
 mod town;
 mod wifi;
@@ -17,6 +18,11 @@ pub const MEASURES: &[Measure] = &[
     failover::CARRIER,
     failover::FADE,
     failover::UNDER_LOAD,
+    forwarding::relay_cpu::MEASURE,
+    forwarding::xdp_rate::MEASURE,
+    forwarding::programs::RELAY,
+    forwarding::programs::ENCAPSULATE,
+    forwarding::tcp::MEASURE,
     restart::MEASURE,
     town::MEASURE,
     wifi::MEASURE,

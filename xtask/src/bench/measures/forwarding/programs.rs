@@ -1,0 +1,187 @@
+use std::net::{IpAddr, Ipv4Addr};
+
+use etherparse::PacketBuilder;
+use mesh_common::header::{DataHeader, Kind, header_len};
+use mesh_common::maps::{Address, GatewayTable, Link, Route, RouteId};
+use mesh_common::{Dbm, ETHERTYPE_DATA, LinkLabel, NodeTag};
+use mesh_lab::Lab;
+use rand::seq::SliceRandom;
+use zerocopy::IntoBytes;
+
+use super::pinned::{Pinned, Runner};
+use super::{PAYLOAD, cpus, median, pin};
+use crate::bench::measures::MESH_CTL;
+use crate::bench::{Bench, Figure, Measure, Target};
+
+pub const RELAY: Measure = Measure {
+    name: "relay-program",
+    about: "Time in the relay program alone, on routes of 2 and 32 hops",
+    repeats: 5,
+    take: relay,
+};
+
+pub const ENCAPSULATE: Measure = Measure {
+    name: "encapsulate",
+    about: "Time to encapsulate with small and with full tables, and the size of the full maps",
+    repeats: 5,
+    take: encapsulate,
+};
+
+const fn relay_time(name: &'static str) -> Figure {
+    Figure { name, unit: "ns", target: Some(Target::AtMost(30.0)) }
+}
+
+const fn encapsulation_time(name: &'static str) -> Figure {
+    Figure { name, unit: "ns", target: Some(Target::TimesBelow(1.0 / 1.5, SMALL)) }
+}
+
+const XDP: Figure = relay_time("In the XDP relay program");
+const TC: Figure = relay_time("In the TC relay program");
+const TO_GATEWAYS: Figure = encapsulation_time("Encapsulating for gateways");
+const TO_NODES: Figure = encapsulation_time("Encapsulating for nodes");
+const MAPS: Figure = Figure { name: "BPF maps at 65,000 flows", unit: "MiB", target: None };
+
+const LARGE: &str = "65,000 flows, 10,000 routes";
+const SMALL: &str = "10 flows, 10 routes";
+const RUNS: usize = 200_000;
+const XDP_REDIRECT: u32 = 4;
+const TC_ACT_REDIRECT: u32 = 7;
+const IN: LinkLabel = LinkLabel(0x0500);
+const OUT: LinkLabel = LinkLabel(0x0600);
+
+/// Both links are on the loopback interface, with MAC addresses of zero.
+fn with_links(lab: &Lab) -> Pinned {
+    let node = Pinned::new(lab);
+    let link = Link {
+        ifindex: 1,
+        mtu: 1500,
+        signal: Dbm::UNKNOWN,
+        egress: Link::FROM_XDP,
+        ..Link::default()
+    };
+    for label in [IN, OUT] {
+        node.set_link(Link { label, ..link });
+    }
+    node
+}
+
+/// The nanoseconds that `frames` take beyond a frame that the program turns away at once. That
+/// leaves out reading the clock, which takes as long as a relay does.
+fn time(run: &Runner, frames: &[Vec<u8>], verdict: u32) -> f64 {
+    let foreign = [0xFF; 64];
+    let nanos = |frame: &[u8], verdict: Option<u32>| {
+        let result = run(frame);
+        assert!(verdict.is_none_or(|verdict| verdict == result.return_value), "{result:?}");
+        result.duration.as_nanos() as f64
+    };
+    let mut frames = frames.iter().cycle();
+    // Means of short stretches keep the cache misses, and their median drops the interruptions.
+    let mut stretch = || {
+        let whole: f64 = frames.by_ref().take(100).map(|frame| nanos(frame, Some(verdict))).sum();
+        (whole - (0..100).map(|_| nanos(&foreign, None)).sum::<f64>()) / 100.0
+    };
+    median((0..RUNS / 100).map(|_| stretch()).collect())
+}
+
+fn relay(bench: &mut Bench) {
+    let lab = Lab::new();
+    let node = with_links(&lab);
+    node.0.enter(|| {
+        pin(0, cpus()[0]);
+        for (figure, run, verdict) in
+            [(XDP, node.xdp(), XDP_REDIRECT), (TC, node.tc("mesh_port"), TC_ACT_REDIRECT)]
+        {
+            for hops in [32, 2] {
+                bench.record(
+                    &figure,
+                    &format!("{hops} hops"),
+                    time(&run, &[at_last_relay(hops)], verdict),
+                );
+            }
+        }
+    });
+}
+
+fn at_last_relay(hops: u8) -> Vec<u8> {
+    let header = DataHeader {
+        index: hops - 2,
+        ..DataHeader::new(Kind::Ipv4, hops, IN, NodeTag(1), NodeTag(2))
+    };
+    let route = OUT.0.to_be_bytes().repeat(usize::from(hops) - 1);
+    let mut frame =
+        [&[0; 12][..], &ETHERTYPE_DATA.to_be_bytes(), header.as_bytes(), &route].concat();
+    frame.resize(14 + header_len(hops.into()) + 64, 0);
+    frame
+}
+
+fn encapsulate(bench: &mut Bench) {
+    for (subject, flows, routes) in [(LARGE, 65_000, 10_000), (SMALL, 10, 10)] {
+        let lab = Lab::new();
+        let node = with_links(&lab);
+        fill(&node, routes);
+        let outward = shuffled((0..flows).map(|port| packet(port, Ipv4Addr::new(198, 19, 0, 1))));
+        let inward = shuffled((0..routes).map(|number| packet(1, host(number))));
+        node.0.enter(|| {
+            pin(0, cpus()[0]);
+            let run = node.tc("mesh_encap");
+            // The first packet of each flow makes its entry. All later ones are sprayed.
+            for frame in &outward {
+                assert!(run(frame).data_size_out as usize > frame.len(), "it is encapsulated");
+            }
+            bench.record(&TO_GATEWAYS, subject, time(&run, &outward, TC_ACT_REDIRECT));
+            bench.record(&TO_NODES, subject, time(&run, &inward, TC_ACT_REDIRECT));
+        });
+        if subject == LARGE {
+            bench.record(&MAPS, MESH_CTL, node.0.map_bytes() as f64 / f64::from(1 << 20));
+        }
+    }
+}
+
+fn host(number: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 1, 0).to_bits() + number)
+}
+
+/// Adds routes of four hops to some nodes, the first three of which are gateways in `packet` mode.
+fn fill(node: &Pinned, routes: u32) {
+    let tag = |number| NodeTag(host(number).to_bits());
+    let threshold = Dbm::NO_THRESHOLD;
+    let route = Route {
+        first: OUT,
+        link_mtu: 1500,
+        hops: 4,
+        threshold,
+        armed: 0,
+        reserved: 0,
+        slots: [0; _],
+    };
+    let ids = (0..routes).map(|number| (RouteId { node: tag(number), class: 0 }, route));
+    node.insert::<{ size_of::<RouteId>() }, { size_of::<Route>() }>("ROUTES", ids);
+    let hosts = (0..routes).map(|number| (Address::from(IpAddr::from(host(number))), tag(number)));
+    node.insert::<{ size_of::<Address>() }, { size_of::<NodeTag>() }>("HOSTS", hosts);
+    let all = 0b111;
+    let gateways = GatewayTable {
+        mode: GatewayTable::PACKET,
+        slots: 3,
+        working: all,
+        ipv4: all,
+        weighted: all,
+        nodes: std::array::from_fn(|slot| tag(slot as u32)),
+        shares: [GatewayTable::TOTAL_SHARE / 3; _],
+        spray_via: [all; _],
+        ..GatewayTable::default()
+    };
+    node.insert::<4, { size_of::<GatewayTable>() }>("GATEWAYS", [(0_u32, gateways)].into_iter());
+}
+
+fn packet(port: u16, to: Ipv4Addr) -> Vec<u8> {
+    let mut frame = Vec::new();
+    let ip = PacketBuilder::ethernet2([0; 6], [0; 6]).ipv4([198, 18, 0, 1], to.octets(), 64);
+    ip.udp(port, 443).write(&mut frame, &PAYLOAD).expect("a vector takes it");
+    frame
+}
+
+fn shuffled(frames: impl Iterator<Item = Vec<u8>>) -> Vec<Vec<u8>> {
+    let mut frames = Vec::from_iter(frames);
+    frames.shuffle(&mut rand::rng());
+    frames
+}
