@@ -117,9 +117,8 @@ pub fn ethtool(
     let name = request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut();
     name.zip(interface.bytes()).for_each(|(to, from)| *to = from as _);
     // SAFETY: the request points at `words`, which is far larger than these commands' answers.
-    checked(
-        unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) }.into(),
-    )?;
+    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
+    checked(result.into())?;
     Ok(words.split_off(1 + arguments.len()))
 }
 

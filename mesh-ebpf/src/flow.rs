@@ -72,8 +72,9 @@ fn place(work: &mut Work, table: &GatewayTable) -> Option<&'static mut Flow> {
     work.new_flow.gateway = table.nodes[work.slot()];
     work.new_flow.last_seen_ms = kernel::now_ms();
     // It fails if the flow has an entry or the table is full, which the lookup tells apart.
-    let _ = FLOWS.insert(&work.packet.key, &work.new_flow, BPF_NOEXIST.into());
-    let Some(flow) = FLOWS.entry(&work.packet.key) else {
+    let (key, new_flow) = (&work.packet.key, &work.new_flow);
+    let _ = FLOWS.insert(key, new_flow, BPF_NOEXIST.into());
+    let Some(flow) = FLOWS.entry(key) else {
         report::flow_table_full();
         return None;
     };

@@ -1,5 +1,5 @@
 //! The forwarding plane in the real kernel, through its verifier and JIT. Each test has network
-//! and mount namespaces of its own, and so needs root.
+//! and mount namespaces of its own, and so needs root. Those of XDP need Linux 6.3 or later.
 
 /// Leaves the test, saying why, where it cannot run.
 macro_rules! require_root {
