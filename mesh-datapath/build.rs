@@ -5,6 +5,7 @@ use std::process::{Command, ExitCode, Stdio};
 use std::{env, fs};
 
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
+const OBJECTS: [&str; 2] = ["mesh-ebpf", "radiotap"];
 const INPUTS: [&str; 5] = [
     "mesh-ebpf/src",
     "mesh-ebpf/.cargo",
@@ -50,8 +51,11 @@ fn build() -> Result<(), String> {
                     `cargo xtask setup` installs one that matches the compiler."
             .into());
     }
-    let object = out.join("target").join(target).join("release/mesh-ebpf");
-    fs::copy(object, out.join("mesh-ebpf.o")).map(drop).map_err(|error| error.to_string())
+    for name in OBJECTS {
+        let object = out.join("target").join(target).join("release").join(name);
+        fs::copy(object, out.join(format!("{name}.o"))).map_err(|error| error.to_string())?;
+    }
+    Ok(())
 }
 
 /// Debian's compiler, which comes with a prebuilt `core` for the target.

@@ -7,6 +7,7 @@ pub mod header;
 pub mod maps;
 mod names;
 pub mod option;
+pub mod radiotap;
 pub mod tunnel;
 pub mod upcall;
 

@@ -92,7 +92,7 @@ fn load_maps(pins: &Pins, options: &Options) -> Result<Ebpf> {
 }
 
 /// Turns the loader's error into one line with a remedy.
-fn explain(error: anyhow::Error) -> anyhow::Error {
+pub fn explain(error: anyhow::Error) -> anyhow::Error {
     let code = error.chain().find_map(os_error);
     let cause = match error.downcast_ref() {
         Some(ProgramError::LoadError { io_error, verifier_log }) => {

@@ -138,7 +138,12 @@ fn link_address(ifindex: u32, ethertype: u16, Mac([a, b, c, d, e, f]): Mac) -> l
 
 /// Has a packet socket receive an EtherType from all interfaces.
 pub fn listen(socket: BorrowedFd, ethertype: u16) -> io::Result<()> {
-    let address = link_address(0, ethertype, Mac::BROADCAST);
+    listen_on(socket, 0, ethertype)
+}
+
+/// Has a packet socket receive an EtherType from one interface.
+pub fn listen_on(socket: BorrowedFd, ifindex: u32, ethertype: u16) -> io::Result<()> {
+    let address = link_address(ifindex, ethertype, Mac::BROADCAST);
     // SAFETY: the address is valid for the length given.
     let result =
         unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), LINK_ADDRESS_LEN) };

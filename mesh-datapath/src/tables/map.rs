@@ -19,7 +19,7 @@ pub struct MapFill {
     pub refused: u64,
 }
 
-fn take<M: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<M> {
+pub fn take<M: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<M> {
     let map = ebpf.take_map(&name.to_uppercase()).with_context(|| format!("no map {name}"))?;
     M::try_from(map).with_context(|| format!("map {name}"))
 }
