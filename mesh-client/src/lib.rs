@@ -20,6 +20,7 @@
 mod answers;
 mod client;
 mod protocol;
+mod radio;
 
 pub use answers::{Applied, Event, Flow, Interface, Setting, Status, Topology};
 pub use client::{Client, Error};
@@ -27,6 +28,7 @@ pub use mesh_proto::{NodeId, view};
 pub use protocol::{
     Code, LinkReport, LinkSelector, MAX_REQUEST_LEN, Refusal, Reply, Request, VERSION,
 };
+pub use radio::{Radio, RadioMode, RadioStation, RadiotapCounts};
 
 /// Where the daemon listens unless its config says otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/mesh-ctl/control.sock";

@@ -18,6 +18,8 @@ pub enum Request {
     Status,
     /// A list of [`Neighbor`](crate::view::Neighbor).
     Neighbors,
+    /// A list of [`Radio`](crate::Radio).
+    Radios,
     /// A list of [`Route`](crate::view::Route).
     Routes,
     /// A list of [`Gateway`](crate::view::Gateway).
@@ -89,6 +91,7 @@ impl Request {
     pub fn is_public(&self) -> bool {
         use Request::*;
         matches!(self, Status | Neighbors | Routes | Gateways | Flows { .. } | Ranking | Topology)
+            || matches!(self, Radios)
             || matches!(self, RouteGet { .. } | Trace { .. } | Events | RecentEvents | Get { .. })
     }
 

@@ -5,4 +5,5 @@ pub mod config;
 pub mod daemon;
 mod gateway;
 pub mod host;
+pub mod radio;
 pub mod text;

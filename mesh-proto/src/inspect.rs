@@ -15,6 +15,11 @@ impl Node {
         self.locate(|link| link.neighbor == neighbor)
     }
 
+    /// The addresses of the neighbours on a port.
+    pub fn links_on(&self, port: PortId) -> Vec<Mac> {
+        self.links.iter().filter(|link| link.port == port).map(|link| link.mac).collect()
+    }
+
     /// Where the links that carry traffic are. Their radios are worth reading often.
     pub fn active_links(&self) -> Vec<(PortId, Mac)> {
         self.locate(Link::is_active)

@@ -8,6 +8,7 @@ mod keygen;
 mod link;
 mod neighbors;
 pub mod output;
+mod radios;
 mod ranking;
 mod route;
 mod routes;
@@ -50,6 +51,7 @@ enum Command {
     Keygen(keygen::Args),
     Status(status::Args),
     Neighbors(neighbors::Args),
+    Radios(radios::Args),
     Routes(routes::Args),
     Simulate(simulate::Args),
     #[command(subcommand)]
@@ -77,6 +79,7 @@ impl Cli {
             Command::Keygen(args) => args.run(),
             Command::Status(args) => args.run(socket),
             Command::Neighbors(args) => args.run(socket),
+            Command::Radios(args) => args.run(socket),
             Command::Routes(args) => args.run(socket),
             Command::Simulate(args) => args.run(),
             Command::Route(args) => args.run(socket),

@@ -12,6 +12,7 @@ mod keeper;
 mod links;
 mod lock;
 mod ports;
+mod radios;
 mod requests;
 mod service;
 mod snapshot;
@@ -37,6 +38,7 @@ pub use start::run;
 
 use crate::config::{Config, Store};
 use crate::host::Link;
+use crate::radio::RadioState;
 
 /// All that a running node holds.
 pub struct Daemon {
@@ -48,6 +50,8 @@ pub struct Daemon {
     /// Those that the mesh runs on.
     pub ports: BTreeMap<PortId, Port>,
     pub problems: Problems,
+    /// The ports that are Wi-Fi radios.
+    radios: BTreeMap<PortId, RadioState>,
     journal: journal::Journal,
     awaited: requests::Awaited,
     discovery_times: prometheus::Histogram,
@@ -69,6 +73,7 @@ impl Daemon {
             links: Vec::new(),
             ports: BTreeMap::new(),
             problems: Problems::default(),
+            radios: BTreeMap::new(),
             journal: journal::Journal::new(),
             awaited: requests::Awaited::default(),
             discovery_times: snapshot::discovery_histogram(),

@@ -23,6 +23,7 @@ impl Daemon {
         Ok(Answer::Now(match request {
             Request::Status => result(&self.status()?),
             Request::Neighbors => result(&self.neighbors()),
+            Request::Radios => result(&self.radios()),
             Request::Routes => result(&self.node.routes()),
             Request::Gateways => result(&self.gateways()),
             Request::Flows { limit } => result(&self.flows(limit.unwrap_or(usize::MAX))),

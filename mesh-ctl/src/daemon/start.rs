@@ -12,7 +12,7 @@ use super::control::{self, Access, Server};
 use super::keeper::Keeper;
 use super::lock::Lock;
 use super::state_file::{self, StateFile};
-use super::{Daemon, Handle, down, drive, service, tuning};
+use super::{Daemon, Handle, down, drive, radios, service, tuning};
 use crate::config::{self, Config, Store};
 use crate::host::{self, Host, Netlink};
 
@@ -45,6 +45,7 @@ pub async fn run(config_file: &Path) -> Result<()> {
     let state = handle.with(|daemon| StateFile::load_into(daemon));
     spawn_local(state_file::save_now_and_then(state.clone(), handle.clone()));
     spawn_local(tuning::reload_on(hangup, handle.clone()));
+    spawn_local(radios::follow(handle.clone()));
     spawn_local(service::feed_watchdog());
     handle.with(|daemon| daemon.store.warnings().iter().for_each(|warning| warn!("{warning}")));
     info!("mesh-ctl {} is running as {}", env!("CARGO_PKG_VERSION"), config.identity().id);

@@ -117,16 +117,21 @@ impl Radio {
         self.iw(&format!("set txpower fixed {}", dbm * 100));
     }
 
-    /// A figure about `peer` from `iw station dump`, such as `tx failed`.
+    /// What `iw station dump -v` says about `peer`.
+    #[track_caller]
+    pub fn station(&self, peer: &Radio) -> String {
+        let dump = self.iw("station dump -v");
+        let found = dump.split("Station ").find(|text| text.starts_with(&peer.mac));
+        found.expect("the peer is a station").to_owned()
+    }
+
+    /// One figure of [`Radio::station`], such as `tx failed`.
     #[track_caller]
     pub fn station_figure(&self, peer: &Radio, name: &str) -> f64 {
-        let dump = self.iw("station dump");
-        let find = || {
-            let station = dump.split("Station ").find(|text| text.starts_with(&peer.mac))?;
-            station.split_once(&format!("\t{name}:"))?.1.split_whitespace().next()?.parse().ok()
-        };
-        let Some(figure) = find() else { panic!("no {name} for {} in:\n{dump}", peer.mac) };
-        figure
+        let station = self.station(peer);
+        let rest = station.split_once(&format!("\t{name}:")).map(|(_, rest)| rest);
+        let figure = rest.and_then(|rest| rest.split_whitespace().next()?.parse().ok());
+        figure.unwrap_or_else(|| panic!("no {name} in:\n{station}"))
     }
 
     fn change_groups(&self, change: impl Fn(u64) -> u64) {

@@ -1,0 +1,133 @@
+//! Requests to nl80211, whose answers are decoded one attribute at a time.
+//!
+//! wl-nl80211 can decode a whole answer, but loses all of it to one attribute that it gets wrong,
+//! as it does the link metric of every 802.11s station.
+
+use anyhow::Result;
+use futures_util::StreamExt;
+use netlink_packet_core::{
+    DecodeError, Emitable, NLA_HEADER_SIZE, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage,
+    NetlinkPayload, NlaBuffer, NlasIterator, Parseable, ParseableParametrized,
+};
+use netlink_packet_generic::{GenlFamily, GenlHeader, GenlMessage};
+use wl_nl80211::{Nl80211Attr, Nl80211Command, Nl80211Handle, Nl80211Message};
+
+/// A connection to nl80211. It must be used on the runtime that opened it.
+pub struct Netlink(Nl80211Handle);
+
+/// One message, with its attributes still encoded.
+#[derive(Debug)]
+pub struct Message {
+    command: u8,
+    attributes: Vec<u8>,
+}
+
+/// Encoded attributes.
+#[derive(Clone, Copy)]
+pub struct Attributes<'a>(pub &'a [u8]);
+
+impl Netlink {
+    pub fn open() -> Result<Self> {
+        let (connection, handle, _) = wl_nl80211::new_connection()?;
+        tokio::spawn(connection);
+        Ok(Self(handle))
+    }
+
+    /// Sends a command that is answered by one message.
+    pub async fn get(&mut self, command: Nl80211Command, about: &[Nl80211Attr]) -> Result<Message> {
+        let mut answers = self.request(command, about, 0).await?;
+        answers.pop().ok_or_else(|| anyhow::anyhow!("nl80211 did not answer {command:?}"))
+    }
+
+    pub async fn dump(&mut self, command: Nl80211Command, index: u32) -> Result<Vec<Message>> {
+        self.request(command, &[Nl80211Attr::IfIndex(index)], NLM_F_DUMP).await
+    }
+
+    pub async fn request(
+        &mut self,
+        command: Nl80211Command,
+        attributes: &[Nl80211Attr],
+        flags: u16,
+    ) -> Result<Vec<Message>> {
+        let mut request = NetlinkMessage::from(GenlMessage::from_payload(Message {
+            command: command.into(),
+            attributes: encode(attributes),
+        }));
+        request.header.flags = NLM_F_REQUEST | flags;
+        let mut answers = self.0.handle.request(request).await?;
+        let mut messages = Vec::new();
+        while let Some(answer) = answers.next().await {
+            match answer?.payload {
+                NetlinkPayload::InnerMessage(message) => messages.push(message.payload),
+                NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io())?,
+                _ => {}
+            }
+        }
+        Ok(messages)
+    }
+}
+
+pub fn encode(attributes: impl Emitable) -> Vec<u8> {
+    let mut bytes = vec![0; attributes.buffer_len()];
+    attributes.emit(&mut bytes);
+    bytes
+}
+
+impl Message {
+    pub fn attributes(&self) -> Attributes<'_> {
+        Attributes(&self.attributes)
+    }
+}
+
+impl<'a> Attributes<'a> {
+    fn iter(self) -> impl Iterator<Item = NlaBuffer<&'a [u8]>> {
+        NlasIterator::new(self.0).map_while(Result::ok)
+    }
+
+    /// Those that can be decoded as a `T`.
+    pub fn decode<T: for<'b> Parseable<NlaBuffer<&'b [u8]>>>(self) -> impl Iterator<Item = T> {
+        self.iter().filter_map(|attribute| T::parse(&attribute).ok())
+    }
+
+    /// The attributes inside the one of this kind.
+    pub fn nested(self, kind: u16) -> Option<Self> {
+        let found = self.iter().find(|attribute| attribute.kind() == kind)?;
+        let end = found.length().into();
+        found.into_inner().get(NLA_HEADER_SIZE..end).map(Self)
+    }
+
+    /// The value of the one of this kind, if it has the size `N`.
+    pub fn value<const N: usize>(self, kind: u16) -> Option<[u8; N]> {
+        self.nested(kind)?.0.try_into().ok()
+    }
+}
+
+impl GenlFamily for Message {
+    fn family_name() -> &'static str {
+        Nl80211Message::family_name()
+    }
+
+    fn command(&self) -> u8 {
+        self.command
+    }
+
+    fn version(&self) -> u8 {
+        1
+    }
+}
+
+impl Emitable for Message {
+    fn buffer_len(&self) -> usize {
+        self.attributes.len()
+    }
+
+    fn emit(&self, buffer: &mut [u8]) {
+        buffer[..self.attributes.len()].copy_from_slice(&self.attributes);
+    }
+}
+
+impl ParseableParametrized<[u8], GenlHeader> for Message {
+    fn parse_with_param(bytes: &[u8], header: GenlHeader) -> Result<Self, DecodeError> {
+        Ok(Self { command: header.cmd, attributes: bytes.to_vec() })
+    }
+}

@@ -1,0 +1,62 @@
+//! The real binary on Debian's kernels and their Wi-Fi stack. Each test is one boot.
+
+mod channels;
+mod fading;
+mod modes;
+mod queues;
+mod readings;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::{env, thread};
+
+use mesh_lab::vm::{self, Hwsim, Kernel};
+
+/// Enough for all the scenes of one boot.
+const RADIOS: u32 = 18;
+const CHANNEL_1: u32 = 2412;
+const CHANNEL_6: u32 = 2437;
+
+type Scene = (&'static str, fn(&Hwsim));
+
+macro_rules! scenes {
+    ($($scene:path),* $(,)?) => { &[$((stringify!($scene), $scene)),*] };
+}
+
+#[test]
+fn radios_work_on_linux_6_1() {
+    boot(
+        Kernel::V6_1,
+        scenes![
+            modes::wires_and_802_11s_carry_traffic_and_give_readings,
+            modes::ibss_carries_traffic,
+            modes::an_access_point_relays_between_its_stations,
+            fading::traffic_leaves_a_fading_relay_and_then_a_cut_link,
+            channels::a_relay_with_two_radios_changes_channel,
+        ],
+    );
+}
+
+#[test]
+fn the_programs_load_and_forward_on_linux_6_12() {
+    boot(Kernel::V6_12, scenes![modes::wires_and_802_11s_carry_traffic_and_give_readings]);
+}
+
+/// Plays every scene in one guest, even after one has failed.
+fn boot(kernel: Kernel, scenes: &[Scene]) {
+    if !vm::is_guest()
+        && let Err(lack) = vm::check(kernel)
+    {
+        assert!(env::var("CI").as_deref() != Ok("true"), "{lack:#}");
+        return eprintln!("skipped: {lack:#}");
+    }
+    let test = thread::current().name().expect("a test's thread has its name").to_owned();
+    let failed = vm::run(kernel, &["--exact", &test, "--nocapture"], || {
+        let hwsim = Hwsim::load(RADIOS);
+        let fails = |(name, scene): &&Scene| {
+            println!("scene {name}");
+            catch_unwind(AssertUnwindSafe(|| scene(&hwsim))).is_err()
+        };
+        Ok(scenes.iter().filter(fails).map(|(name, _)| name.to_string()).collect::<Vec<_>>())
+    });
+    assert_eq!(failed.unwrap(), [""; 0], "these scenes failed");
+}
