@@ -27,6 +27,7 @@ pub(crate) const fn secs(count: u64) -> Duration {
 pub(crate) enum Timer {
     Housekeeping,
     Hello(PortId),
+    Beacon(PortId),
     Link(LinkLabel),
     Forward(NodeId, Stamp),
     Deter(NodeId),

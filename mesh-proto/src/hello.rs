@@ -6,13 +6,15 @@ use crate::bucket::Bucket;
 use crate::context::{Timer, millis};
 use crate::event::Counter;
 use crate::io::Port;
-use crate::wire::{Heard, Hello};
+use crate::wire::{Beacon, Heard, Hello};
 use crate::{Mac, Node, PortId, Time};
 
 /// The time between hellos just after a change.
 const FAST_INTERVAL: Duration = millis(100);
 /// How many fast hellos introduce a node to a new neighbour.
 const INTRODUCTION: u32 = 12;
+/// The beacons in one hello interval, while a neighbour asks for them.
+const BEACONS: u32 = 3;
 /// Above this many neighbours on a port, hellos slow down in proportion.
 const CROWD: usize = 12;
 /// The most neighbours in one hello, which keeps it below 1,200 bytes.
@@ -21,6 +23,8 @@ const MAX_LISTED: usize = 48;
 pub(crate) struct PortState {
     pub port: Port,
     sequence: u16,
+    /// Where the last hello began in a crowd that is listed in turns.
+    turn: usize,
     fast_left: u32,
     /// Keeps unending change from making hellos fast for good.
     fast_budget: Bucket,
@@ -40,7 +44,7 @@ impl Node {
                 let fast_budget = Bucket::new(1, 5 * INTRODUCTION);
                 let state = PortState {
                     port,
-                    sequence: 0,
+                    sequence: 0, turn: 0,
                     fast_left: 0,
                     fast_budget,
                     last_sent: Time::NEVER,
@@ -104,8 +108,8 @@ impl Node {
         let links = self.links.iter().filter(|link| link.port == id);
         let mut heard: Vec<Heard> = links.map(|link| link.heard(now, &state.port)).collect();
         if heard.len() > MAX_LISTED {
-            let turn = usize::from(state.sequence) * MAX_LISTED % heard.len();
-            heard.rotate_left(turn);
+            state.turn = (state.turn + MAX_LISTED) % heard.len();
+            heard.rotate_left(state.turn);
             heard.truncate(MAX_LISTED);
         }
         let hello = Hello {
@@ -123,6 +127,24 @@ impl Node {
         self.ctx.wake_within(Timer::Hello(id), gap);
         if fast_left > 0 {
             self.hurry_hellos(id, fast_left);
+        }
+        self.plan_beacon(id);
+    }
+
+    fn plan_beacon(&mut self, port: PortId) {
+        if self.links.iter().any(|link| link.port == port && link.wants_beacons(&self.ctx)) {
+            let gap = self.crowded(port, self.ctx.settings.links.hello_interval / BEACONS);
+            let gap = self.ctx.jitter(gap, 0.8, 1.2);
+            self.ctx.wake_within(Timer::Beacon(port), gap);
+        }
+    }
+
+    pub(crate) fn send_beacon(&mut self, port: PortId) {
+        if let Some(state) = self.ports.get_mut(&port).filter(|state| state.port.carrier) {
+            state.sequence = state.sequence.wrapping_add(1);
+            let beacon = Beacon { sequence: state.sequence };
+            self.transmit(port, Mac::BROADCAST, &beacon.into());
+            self.plan_beacon(port);
         }
     }
 

@@ -136,6 +136,7 @@ impl Node {
             match timer {
                 Timer::Housekeeping => self.keep_house(),
                 Timer::Hello(port) => self.send_hello(port),
+                Timer::Beacon(port) => self.send_beacon(port),
                 Timer::Link(label) => self.watch_link(label),
                 Timer::Forward(origin, stamp) => self.forward_flood(origin, stamp),
                 Timer::Deter(node) => self.deter_timeout(node),
@@ -199,6 +200,7 @@ impl Node {
         let label = link.label;
         match message {
             Message::Challenge(_) | Message::Response(_) | Message::Hello(_) => {}
+            Message::Beacon(beacon) => link.hear_sequence(&self.ctx, beacon.sequence),
             Message::Receipt(receipt) => self.handle_receipt(label, &receipt),
             Message::Query(query) => self.handle_query(label, &query),
             Message::Reply(reply) => self.handle_reply(label, reply),

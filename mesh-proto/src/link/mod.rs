@@ -138,8 +138,7 @@ impl Link {
 
     /// Takes a hello. `complete` says that it lists all of its sender's neighbours.
     pub fn hear_hello(&mut self, ctx: &Context, hello: &Hello, us: Option<&Heard>, complete: bool) {
-        let busy = ctx.settings.car.enabled && self.is_active() && self.is_busy(ctx);
-        self.delivery.hear(hello.sequence, busy || self.state == LinkState::Down);
+        self.hear_sequence(ctx, hello.sequence);
         self.stability.hear(ctx.now, hello.sequence);
         self.last_heard = ctx.now;
         self.peer.mtu = hello.mtu;
@@ -165,6 +164,17 @@ impl Link {
         };
     }
 
+    /// Takes the number of a hello or beacon.
+    pub fn hear_sequence(&mut self, ctx: &Context, sequence: u16) {
+        let busy = ctx.settings.car.enabled && self.is_active() && self.is_busy(ctx);
+        self.delivery.hear(sequence, busy || self.state == LinkState::Down);
+    }
+
+    /// Whether the neighbour has asked for beacons, and the link has room for them.
+    pub fn wants_beacons(&self, ctx: &Context) -> bool {
+        self.peer.flags & Heard::UNSURE != 0 && self.hop.is_some() && !self.is_busy(ctx)
+    }
+
     pub fn peer_restarted(&mut self) {
         self.delivery.restart();
         self.stability.restart();
@@ -183,7 +193,7 @@ impl Link {
                 .map_or(0, |ratio| ((ratio * 255.0).round() as u8).max(1)),
             bitrate: self.own_bitrate(now, port),
             signal: self.signal.confirmed(),
-            flags: flag(self.hold.down, Heard::DOWN) | flag(self.drained, Heard::DRAINED),
+            flags: flag(self.hold.down, Heard::DOWN) | flag(self.drained, Heard::DRAINED) | flag(self.delivery.is_unsure(), Heard::UNSURE),
         }
     }
 

@@ -13,6 +13,8 @@ const PLAIN_ROUNDS: u32 = 3;
 const MAX_ROUNDS: u32 = 40;
 /// Rounds in which one size must pass and the next fail, before that size is believed.
 const PROOFS: u32 = 5;
+/// The pause after a round, as a multiple of its airtime.
+const REST: u32 = 100;
 /// Where a search starts. A link that carries less is broken.
 const SMALLEST: u16 = 256;
 
@@ -31,17 +33,18 @@ pub(crate) struct MtuProbe {
     claimed: u16,
     search: Option<Search>,
     next: Time,
+    rested: Time,
 }
 
 impl MtuProbe {
     pub fn new(found: Option<u16>) -> Self {
-        Self { found, claimed: 0, search: None, next: Time::NEVER }
+        Self { found, claimed: 0, search: None, next: Time::NEVER, rested: Time::NEVER }
     }
 
     /// When the next round is due. An idle link is checked only once for each size it claims.
     pub fn due(&self, claimed: u16, active: bool) -> Option<Time> {
         match claimed == self.claimed {
-            true => (active || self.search.is_some()).then_some(self.next),
+            true => (active || self.search.is_some()).then_some(self.next.max(self.rested)),
             false => Some(Time::NEVER),
         }
     }
@@ -62,6 +65,12 @@ impl MtuProbe {
         // The size that passed goes last, so its return shows that the others have had their chance.
         let ladder = steps.chain([search.passed]).filter(|size| *size < claimed);
         [claimed].into_iter().chain(ladder.filter(|_| search.rounds > PLAIN_ROUNDS)).collect()
+    }
+
+    /// Holds the next round back until the last one, which takes `airtime`, is a small share of
+    /// the time gone by. On a slow channel, probes would otherwise cause the loss that they chase.
+    pub fn pace(&mut self, now: Time, airtime: Duration) {
+        self.rested = now + airtime * REST;
     }
 
     pub fn passed(&mut self, now: Time, size: u16) {

@@ -107,6 +107,7 @@ impl Node {
     }
 
     fn send_link_probes(&mut self, label: LinkLabel) {
+        let link_count = self.links.iter().count() as u32;
         let Some(link) = self.links.get_mut(label) else { return };
         let Some(port) = self.ports.get(&link.port).map(|state| &state.port) else { return };
         let now = self.ctx.now;
@@ -126,6 +127,11 @@ impl Node {
                 link.claimed_mtu(port),
                 link.is_active() && link.is_busy(&self.ctx),
             );
+            let bits: f64 = sizes.iter().map(|size| f64::from(*size) * 8.0).sum();
+            let one_way = bits / link.bitrate(&self.ctx, port).bits_per_second();
+            // Idle links share one allowance, since they share the air.
+            let sharing = if link.is_active() { 1 } else { link_count };
+            link.mtu.pace(now, Duration::from_secs_f64(2.0 * one_way) * sharing);
             probes.extend(sizes.into_iter().map(|size| (Probe::Mtu { link: label }, size)));
         }
         let there_and_back = [label, link.peer.label];

@@ -64,6 +64,7 @@ messages! {
     12 => Visit,
     13 => Status,
     14 => Claim,
+    15 => Beacon,
     32 => RuleQuery,
     33 => RuleReply,
     34 => RuleCheck,
@@ -166,6 +167,15 @@ impl Heard {
     pub const DOWN: u8 = 1;
     /// The sender's operator has drained it.
     pub const DRAINED: u8 = 2;
+    /// The sender's figure for the delivery is still rough, and beacons would improve it.
+    pub const UNSURE: u8 = 4;
+}
+
+/// A further sample for the neighbours' delivery ratios.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Beacon {
+    /// From the same count as the port's hellos.
+    pub sequence: u16,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
