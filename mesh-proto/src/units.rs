@@ -20,8 +20,12 @@ impl Time {
 
 impl Add<Duration> for Time {
     type Output = Self;
+    /// Rounds up, so that all of `span` has passed at the result. A timer that fired a fraction
+    /// early would find nothing due, and set itself for the same instant for ever.
     fn add(self, span: Duration) -> Self {
-        Self(self.0 + span.as_micros() as i64)
+        Self(
+            self.0 + span.as_micros() as i64 + i64::from(!span.subsec_nanos().is_multiple_of(1000)),
+        )
     }
 }
 
@@ -142,5 +146,16 @@ impl Add for Ett {
 impl Sum for Ett {
     fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
         parts.fold(Self(0), Add::add)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deadline_is_never_short_of_its_span() {
+        let after = |nanos| Time(5) + Duration::from_nanos(nanos);
+        assert_eq!([0, 1, 1000, 1001].map(after), [5, 6, 6, 7].map(Time));
     }
 }
