@@ -2,7 +2,6 @@
 title: Moving nodes
 duration: 400s
 warm_up: 20s
-bitrate: 6Mbit
 random_nodes: 35
 field:
   size_m: [700, 700]

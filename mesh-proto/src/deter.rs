@@ -11,6 +11,9 @@ use crate::route::Via;
 use crate::wire::{Inquiry, Occasion};
 use crate::{Node, NodeId};
 
+/// A node this many hops from the origin waits all of W, and a nearer one in proportion.
+const STAGES: usize = 4;
+
 /// A discovery that has not settled.
 struct Wait {
     /// The members of H that have yet to report.
@@ -47,7 +50,7 @@ impl Node {
         let Some(destination) = self.routes.get(node) else { return };
         let (settings, wanted) = (&self.ctx.settings.ranking, destination.is_wanted(self.ctx.now));
         let mut missing = Vec::new();
-        if settings.deter {
+        if settings.deter && self.is_worth_repair(node) {
             let reachable =
                 self.ranking.best(node).filter(|neighbor| self.links.best_to(*neighbor).is_some());
             missing.extend(reachable.take(settings.best));
@@ -56,7 +59,10 @@ impl Node {
             missing.extend(present.filter(|present| !missing.contains(present)));
         }
         let (whole, before) = (via == Via::OwnReply, destination.active().cloned());
-        self.ctx.wake_within(Timer::Deter(node), self.ctx.settings.ranking.wait);
+        // Nodes nearer the origin ask first, so that one inquiry serves all that wait behind it.
+        let depth = before.as_ref().filter(|_| !whole).map_or(STAGES, |path| path.hops.len());
+        let wait = settings.wait * depth.min(STAGES) as u32 / STAGES as u32;
+        self.ctx.wake_within(Timer::Deter(node), wait);
         self.deter
             .0
             .insert(node, Wait { missing, whole, inquired: false, askers: Vec::new(), before });

@@ -31,6 +31,8 @@ const IMPROVEMENT: f64 = 0.005;
 /// The ETX, in hundredths, above which an insistent query is sent by unicast, and to how many.
 const LOSSY_ETX: u32 = 150;
 const MAX_UNICASTS: usize = 8;
+/// The queries within [`QUERY_MEMORY`] above which the mesh counts as crowded with them.
+const CROWD: usize = 20;
 
 /// What a flood is for.
 #[derive(Clone, Copy, Debug)]
@@ -57,10 +59,17 @@ struct Flood {
     began: Time,
 }
 
-#[derive(Default)]
 pub(crate) struct Floods {
     table: BTreeMap<(NodeId, Stamp), Flood>,
     rates: BTreeMap<NodeId, Bucket>,
+    /// The copies that insistent queries may send by unicast while floods are crowded.
+    unicasts: Bucket,
+}
+
+impl Default for Floods {
+    fn default() -> Self {
+        Self { table: BTreeMap::new(), rates: BTreeMap::new(), unicasts: Bucket::new(2, 16) }
+    }
 }
 
 impl Floods {
@@ -68,6 +77,12 @@ impl Floods {
         let from = (origin, Stamp { boot: [0; 4], sequence: 0 });
         let floods = self.table.range_mut(from..).take_while(move |((node, _), _)| *node == origin);
         floods.map(|((_, stamp), flood)| (*stamp, flood))
+    }
+
+    /// Whether so many searches are crossing the mesh that extras would add to their loss.
+    pub fn are_crowded(&self) -> bool {
+        let is_query = |flood: &&Flood| matches!(flood.purpose, Purpose::Query { .. });
+        self.table.values().filter(is_query).nth(CROWD).is_some()
     }
 
     /// Whether `origin` is within its rate of floods. It is above the rate that a node keeps to.
@@ -260,8 +275,13 @@ impl Node {
             let needy = |hop: Hop| hop.etx > LOSSY_ETX && report.path.position(hop.node).is_none();
             link.port == port && link.hop.is_some_and(needy)
         });
+        // Collisions make every link look lossy, and unicasts to all would keep them so.
+        let crowded = self.floods.are_crowded();
+        let lossy = lossy.filter(|link| !crowded || !link.is_busy(&self.ctx));
         for mac in lossy.map(|link| link.mac).take(MAX_UNICASTS).collect::<Vec<_>>() {
-            self.transmit(port, mac, message);
+            if !crowded || self.floods.unicasts.take(self.ctx.now) {
+                self.transmit(port, mac, message);
+            }
         }
     }
 

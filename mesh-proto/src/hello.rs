@@ -44,7 +44,8 @@ impl Node {
                 let fast_budget = Bucket::new(1, 5 * INTRODUCTION);
                 let state = PortState {
                     port,
-                    sequence: 0, turn: 0,
+                    sequence: 0,
+                    turn: 0,
                     fast_left: 0,
                     fast_budget,
                     last_sent: Time::NEVER,

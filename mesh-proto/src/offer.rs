@@ -9,6 +9,14 @@ use crate::wire::{Inquiry, NoRoute, Occasion, Offer, Report};
 use crate::{Node, NodeId};
 
 impl Node {
+    /// In a crowd of searches, inquiries and offers collide with the floods that they follow. They
+    /// are then kept for gateways and for routes in use.
+    pub(crate) fn is_worth_repair(&self, node: NodeId) -> bool {
+        self.gateways.is_working(node)
+            || self.routes.get(node).is_some_and(|known| known.is_wanted(self.ctx.now))
+            || !self.floods.are_crowded()
+    }
+
     /// The best route to `node` that `neighbor` could use.
     pub(crate) fn route_for(&self, neighbor: NodeId, node: NodeId) -> Option<&Candidate> {
         let (destination, scale) = (self.routes.get(node)?, self.scale());

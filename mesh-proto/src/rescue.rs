@@ -19,6 +19,8 @@ const TRY_GAP: Duration = millis(400);
 /// How many of the latest discoveries are followed up, and how many gateways a digest names.
 const RECENT: usize = 6;
 const GATEWAYS: usize = 8;
+/// The hellos that are hurried to show a worse route, since any one may be lost.
+const INVITATIONS: u32 = 3;
 const MAX_OFFERS: usize = 512;
 
 #[derive(Default)]
@@ -72,6 +74,7 @@ impl Node {
         if self.ctx.settings.ranking.rescue {
             let recent =
                 self.offers.recent.iter().copied().filter(|node| self.was_just_discovered(*node));
+            let recent = recent.filter(|node| self.is_worth_repair(*node));
             choices.extend(
                 recent.filter(|node| self.gateways.latest(*node).is_none()).filter_map(choice),
             );
@@ -87,8 +90,8 @@ impl Node {
         let margin = 1.0 + self.ctx.settings.discovery.hysteresis;
         let no_worse = confirmed
             .any(|c| c.path.same_links(before) || c.path.ett() <= before.ett().scaled(margin));
-        if self.ctx.settings.ranking.rescue && !no_worse {
-            self.flood_ports().into_iter().for_each(|port| self.hurry_hellos(port, 1));
+        if self.ctx.settings.ranking.rescue && !no_worse && self.is_worth_repair(node) {
+            self.flood_ports().into_iter().for_each(|port| self.hurry_hellos(port, INVITATIONS));
         }
     }
 
@@ -102,6 +105,7 @@ impl Node {
         for choice in choices {
             let Some(node) = self.routes.named(choice.destination) else { continue };
             let ours = self.route_for(hop.node, node).filter(|_| self.was_just_discovered(node));
+            let ours = ours.filter(|route| !self.is_outdated(node, route.heard));
             let cost = ours.map(|route| route.path.score(self.scale()).cost + hop.ett);
             let cheaper = cost.is_some_and(|cost| cost < choice.cost.scaled(1.0 - margin));
             if cheaper && !self.deter.holds(node) && self.offers.try_once(self.ctx.now, node, label)

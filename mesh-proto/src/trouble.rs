@@ -117,6 +117,9 @@ impl Node {
                     node,
                     cause,
                 );
+                if weak {
+                    self.doubt_backups(node);
+                }
                 self.search_again(node);
             }
             self.choose_after(node, before, cause);

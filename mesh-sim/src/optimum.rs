@@ -4,13 +4,14 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use mesh_proto::io::{Class, RouteKey};
-use mesh_proto::{NodeId, NodeTag};
+use mesh_proto::{LinkLabel, NodeId, NodeTag};
 
 use crate::Sim;
 
 /// A written route, followed through the tables of the nodes on it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Followed {
+    pub labels: Vec<LinkLabel>,
     /// Each link, as its sending port and the place among that port's edges.
     pub links: Vec<(usize, usize)>,
     /// The host at which it ends, or `None` if some relay lacks its label.
@@ -56,7 +57,7 @@ impl Sim {
             ((back.port, back.peer_mac) == (far.id, entry.local_mac)).then_some(())
         };
         let whole = route.labels.iter().all(|label| cross(*label).is_some());
-        Some(Followed { links, end: whole.then_some(host) })
+        Some(Followed { labels: route.labels.clone(), links, end: whole.then_some(host) })
     }
 
     /// The true cost of some links in µs, if all of them work.

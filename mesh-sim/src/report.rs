@@ -29,7 +29,7 @@ pub struct Report {
     pub repaired_within_1s_share: Option<f64>,
     /// Inquiries and answers in the whole network, for each advertisement or query.
     pub deter_packets_per_discovery: Option<f64>,
-    /// Routes that lost a link while their source still used them.
+    /// Routes that lost a link while their source used them, or before it took them.
     pub broken_paths: f64,
     pub link_breaks: f64,
     /// Breaks declared on a link that worked.

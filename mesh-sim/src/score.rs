@@ -76,8 +76,9 @@ pub(crate) struct Watch {
     /// When it took this grade.
     since: Time,
     spent: Spent,
-    /// The route as it was last seen to work.
-    working: Option<Followed>,
+    /// The route when it was last judged, and whether it worked.
+    route: Followed,
+    worked: bool,
 }
 
 impl Watch {
@@ -97,7 +98,7 @@ pub(crate) struct Score {
     pub routes_changed: bool,
     /// When each finished spell on an inferior route ended, and how long it lasted.
     spells: Vec<(Time, Duration)>,
-    /// Routes that lost a link while they were still written.
+    /// Routes that lost a link while they were written, or before.
     pub broken_paths: u64,
     pub link_breaks: u64,
     /// Breaks declared on a link that worked.
@@ -120,8 +121,15 @@ impl Sim {
         pairs.sort();
         pairs.dedup();
         let (since, spent) = (self.now(), Spent::default());
-        let watch =
-            |(host, goal)| Watch { host, goal, grade: Grade::Exempt, since, spent, working: None };
+        let watch = |(host, goal)| Watch {
+            host,
+            goal,
+            grade: Grade::Exempt,
+            since,
+            spent,
+            route: Followed::default(),
+            worked: false,
+        };
         self.score.watches = pairs.into_iter().map(watch).collect();
         self.score.least = self.score.watches.iter().map(|w| (w.goal, Vec::new())).collect();
         self.rejudge();
@@ -163,15 +171,17 @@ impl Sim {
     }
 
     fn judge(&mut self, index: usize) {
-        let Watch { host, goal, ref working, .. } = self.score.watches[index];
-        let broke = working.as_ref().is_some_and(|route| self.true_cost(&route.links).is_none());
+        let Watch { host, goal, ref route, worked, .. } = self.score.watches[index];
         let node = match goal {
             Goal::Outside => self.hosts[host].forwarding.gateways().first().map(|best| best.node),
             Goal::Host(goal) => Some(self.hosts[goal].member.identity.id.tag()),
         };
-        let route = node.and_then(|node| self.follow(host, node));
-        let route = route.filter(|route| route.end.is_some_and(|end| self.is_goal(end, goal)));
-        let cost = route.as_ref().and_then(|route| self.true_cost(&route.links));
+        let taken = node.and_then(|node| self.follow(host, node)).unwrap_or_default();
+        let arrives = taken.end.is_some_and(|end| self.is_goal(end, goal));
+        let cost = self.true_cost(&taken.links).filter(|_| arrives);
+        let broke = worked && self.true_cost(&route.links).is_none();
+        let born_broken =
+            cost.is_none() && !taken.labels.is_empty() && taken.labels != route.labels;
         let grade = match (cost, self.score.least[&goal][host]) {
             _ if !self.hosts[host].powered || self.is_goal(host, goal) => Grade::Exempt,
             (Some(cost), Some(least)) if cost > least * TOLERANCE => Grade::Inferior,
@@ -180,8 +190,8 @@ impl Sim {
             (None, None) => Grade::CutOff,
         };
         let (now, watch) = (self.agenda.now, &mut self.score.watches[index]);
-        self.score.broken_paths += u64::from(broke);
-        watch.working = route.filter(|_| cost.is_some());
+        self.score.broken_paths += u64::from(broke) + u64::from(born_broken);
+        (watch.route, watch.worked) = (taken, cost.is_some());
         if grade != watch.grade {
             if watch.grade == Grade::Inferior {
                 self.score.spells.push((now, now - watch.since));

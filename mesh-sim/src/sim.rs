@@ -5,9 +5,10 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use mesh_proto::event::{Counter, Event, EventKind};
-use mesh_proto::io::{Command, Plane, RequestId};
+use mesh_proto::io::{Command, Key, Plane, RequestId};
 use mesh_proto::rule::Rule;
 use mesh_proto::view::FoundRoute;
+use mesh_proto::wire::{self, Message};
 use mesh_proto::{Mac, Node, NodeId, Settings, Time};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
@@ -29,6 +30,16 @@ pub struct Seen<'a> {
     pub plane: Plane,
     /// Without the Ethernet header. Of a user's packet, only the data header.
     pub payload: &'a [u8],
+    keys: &'a [Key],
+    macs: (Mac, Mac),
+}
+
+impl Seen<'_> {
+    /// The control messages in the frame.
+    pub fn messages(&self) -> Vec<Message> {
+        let opened = wire::open(self.keys, self.macs.0, self.macs.1, self.payload);
+        opened.and_then(|(_, body)| Message::decode_all(body)).unwrap_or_default()
+    }
 }
 
 /// What an interceptor does to a frame.
@@ -153,6 +164,8 @@ impl Sim {
             broadcast: frame.to == Mac::BROADCAST,
             plane: frame.plane,
             payload: &frame.bytes,
+            keys: &self.hosts[self.channel.ports[*from].host].member.keys,
+            macs: (self.channel.ports[*from].port.mac, frame.to),
         })
     }
 

@@ -68,7 +68,8 @@ impl Delivery {
         let one = 1.0 / count as f64;
         let usual = self.share_of_latest(self.history.len()).clamp(one, 1.0 - one);
         let recent = self.share_of_latest(count);
-        let term = |seen: f64, usual: f64| if seen > 0.0 { seen * (seen / usual).ln() } else { 0.0 };
+        let term =
+            |seen: f64, usual: f64| if seen > 0.0 { seen * (seen / usual).ln() } else { 0.0 };
         count as f64 * (term(recent, usual) + term(1.0 - recent, 1.0 - usual)) > CHANGE
     }
 }

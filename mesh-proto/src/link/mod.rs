@@ -193,7 +193,9 @@ impl Link {
                 .map_or(0, |ratio| ((ratio * 255.0).round() as u8).max(1)),
             bitrate: self.own_bitrate(now, port),
             signal: self.signal.confirmed(),
-            flags: flag(self.hold.down, Heard::DOWN) | flag(self.drained, Heard::DRAINED) | flag(self.delivery.is_unsure(), Heard::UNSURE),
+            flags: flag(self.hold.down, Heard::DOWN)
+                | flag(self.drained, Heard::DRAINED)
+                | flag(self.delivery.is_unsure(), Heard::UNSURE),
         }
     }
 
@@ -232,7 +234,7 @@ impl Link {
         })
     }
 
-    fn is_busy(&self, ctx: &Context) -> bool {
+    pub fn is_busy(&self, ctx: &Context) -> bool {
         self.congestion(ctx).is_some_and(|factor| factor > car::BUSY)
     }
 

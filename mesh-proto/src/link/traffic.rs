@@ -69,6 +69,13 @@ impl Traffic {
         moved as f64 * 8.0 / (now - *since).max(WINDOW).as_secs_f64()
     }
 
+    /// The mean time between packets, both ways together, over the last second.
+    pub fn packet_gap(&self) -> Duration {
+        let packets = |counters: &LinkCounters| counters.tx_packets + counters.rx_packets;
+        let then = self.history.front().map_or(0, |(_, then)| packets(then));
+        WINDOW.div_f64(packets(&self.counters).saturating_sub(then).max(1) as f64)
+    }
+
     /// Takes a receipt. Packets sent within `in_flight` may yet arrive, and are not counted lost.
     pub fn acknowledge(&mut self, now: Time, receipt: &Receipt, in_flight: Duration) -> Progress {
         let before = self.acknowledged.replace(receipt.packets);

@@ -18,6 +18,8 @@ use crate::{Mac, Node, PortId, Time};
 const LINGER: Duration = millis(1500);
 /// The time between echoes on an idle link in doubt: while they show something new, and otherwise.
 const SLOW_ECHOES: (Duration, Duration) = (millis(200), secs(1));
+/// How many echo intervals may pass between echoes on a link with few packets.
+const TRICKLE_STRETCH: u32 = 4;
 /// How long a neighbour that is not heard at all stays in the table.
 const FORGET_AFTER: Duration = secs(300);
 
@@ -46,10 +48,21 @@ impl Link {
             return Some(self.last_echo + gap).filter(|due| ctx.now.max(*due) < doubt_from);
         }
         if self.is_active() {
-            return Some(self.last_echo + ctx.settings.links.echo_interval);
+            return Some(self.last_echo + self.active_echo_gap(ctx));
         }
         let gap = if self.failures.run() > 0 { SLOW_ECHOES.0 } else { SLOW_ECHOES.1 };
         Some(doubt_from.max(self.last_echo + gap))
+    }
+
+    /// Echoes that outnumber a trickle of packets would cause more loss on a shared channel than
+    /// they prevent. Any sign of trouble brings back the full rate.
+    fn active_echo_gap(&self, ctx: &Context) -> Duration {
+        let interval = ctx.settings.links.echo_interval;
+        let dipped = self.signal.projected() < ctx.settings.preemptive.threshold();
+        match self.failures.run() > 0 || dipped && !self.signal.is_weak() {
+            true => interval,
+            false => self.traffic.packet_gap().clamp(interval, interval * TRICKLE_STRETCH),
+        }
     }
 
     fn next_mtu_round(&self, port: &Port) -> Option<Time> {

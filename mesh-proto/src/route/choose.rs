@@ -8,7 +8,7 @@ use crate::context::{millis, secs};
 use crate::event::{Counter, EventKind};
 use crate::path::{Path, Scale};
 use crate::wire::{Occasion, Report};
-use crate::{Node, NodeId};
+use crate::{Node, NodeId, Time};
 
 /// Floods and replies of one node this close together are one discovery.
 const ROUND_SPAN: Duration = secs(1);
@@ -48,6 +48,13 @@ impl Node {
         }
     }
 
+    /// Whether a path last `heard` then comes from a cache and not from the latest discovery. No
+    /// path to a gateway counts as such, since advertisements keep all of those young.
+    pub(crate) fn is_outdated(&self, node: NodeId, heard: Time) -> bool {
+        let predates = |known: &Destination| known.round_began - heard > ROUND_SPAN;
+        self.routes.get(node).is_some_and(predates) && !self.gateways.is_working(node)
+    }
+
     /// Takes `route`, from this node to the author of `report`. Returns false if it is unfit.
     pub(crate) fn learn(&mut self, mut route: Path, report: &Report, via: Via) -> bool {
         let (node, now, scale) = (route.last(), self.ctx.now, self.scale());
@@ -61,6 +68,7 @@ impl Node {
         if !fit || !self.note_report(node, report, via) {
             return false;
         }
+        let outdated = self.is_outdated(node, heard);
         let Some(destination) = self.routes.get_mut(node) else { return false };
         let (neighbor, round) = (route.next_hop(), destination.round);
         self.ranking.record(&mut self.ctx, node, neighbor, route.score(scale).cost, round);
@@ -69,8 +77,10 @@ impl Node {
             return false;
         }
         let before = destination.active().cloned();
+        // Traffic must not leave a route that was just found for one that may be gone.
+        let round = if outdated && destination.is_wanted(now) { 0 } else { round };
         match destination.candidates.iter_mut().find(|known| known.path.same_links(&route)) {
-            Some(known) if known.heard > heard => known.round = round,
+            Some(known) if known.heard > heard => known.round = known.round.max(round),
             Some(known) => *known = Candidate { path: route, heard, round },
             None => destination.candidates.push(Candidate { path: route, heard, round }),
         }

@@ -67,6 +67,14 @@ impl Node {
         }
     }
 
+    /// A warned route still works, and whatever made it fade may have ended its backups. So they
+    /// wait for the search to confirm them.
+    pub(crate) fn doubt_backups(&mut self, node: NodeId) {
+        if let Some(destination) = self.routes.get_mut(node) {
+            destination.candidates.iter_mut().skip(1).for_each(|backup| backup.round = 0);
+        }
+    }
+
     /// Trouble has hit the route to `node`, so search now and again soon.
     pub(crate) fn search_again(&mut self, node: NodeId) {
         self.note_detour(node);
@@ -75,6 +83,9 @@ impl Node {
 
     /// A trouble is over, so routes that went round one may be able to go back.
     pub(crate) fn reconsider_detours(&mut self) {
+        if self.floods.are_crowded() {
+            return;
+        }
         let now = self.ctx.now;
         let destinations = self.routes.destinations.iter_mut();
         let detoured =
@@ -130,6 +141,7 @@ impl Node {
         let longest = self.ctx.settings.discovery.refresh_interval;
         let due =
             now >= upkeep.next_search && (!tended || (upkeep.detoured && upkeep.gap < longest));
+        let routine = upkeep.gap == longest;
         if due {
             upkeep.gap = (upkeep.gap * 2).min(longest);
             upkeep.next_search = now + self.ctx.jitter(upkeep.gap, 0.8, 1.0);
@@ -145,7 +157,7 @@ impl Node {
             let entry = path.entry(self.ctx.settings.preemptive.threshold());
             self.send_sample(&entry.labels, node.tag(), entry.threshold);
         }
-        if doubled || (due && !idle) {
+        if doubled || (due && !idle && (routine || !self.floods.are_crowded())) {
             self.refresh(node, now);
         }
     }

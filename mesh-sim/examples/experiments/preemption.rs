@@ -6,7 +6,7 @@ use mesh_sim::plot::Chart;
 use crate::{Options, figure, percent, row, shipped, table};
 
 /// The warning threshold as a multiple of the sensitivity. At 1 nothing is left early.
-const RATIOS: [f64; 7] = [1.0, 1.2, 1.5, 2.0, 3.0, 4.0, 8.0];
+const RATIOS: [f64; 6] = [1.0, 1.2, 1.5, 2.0, 4.0, 8.0];
 const SPEEDS_M_S: [f64; 2] = [10.0, 20.0];
 
 pub fn sweep(options: &Options) -> Result<()> {
@@ -38,7 +38,7 @@ fn at_speed(options: &Options, speed: f64) -> Result<Vec<(f64, f64)>> {
     for ratio in RATIOS {
         let preemptive = &mut scenario.network.settings.preemptive;
         (preemptive.enabled, preemptive.margin_db) = (ratio > 1.0, 10.0 * ratio.log10());
-        let report = options.measure(&scenario, 5);
+        let report = options.measure(&scenario, 3);
         let traffic = report.traffic.context("the scenario has no flows")?;
         row(&[
             ratio.to_string(),

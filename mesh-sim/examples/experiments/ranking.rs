@@ -26,7 +26,7 @@ pub fn towns(options: &Options) -> Result<()> {
         println!("\nTowns: skipped, since no --town FILE was given");
     }
     for path in &options.town {
-        compare(options, Scenario::read(path)?, 10);
+        compare(options, Scenario::read(path)?, 5);
     }
     Ok(())
 }
@@ -38,6 +38,7 @@ fn compare(options: &Options, mut scenario: Scenario, runs: u64) -> [Report; 4] 
         "Within 5%",
         "Inferior routes per run",
         "Repaired within 1 s",
+        "Left longer, per run",
         "DETER packets per discovery",
         "Control B/s per node",
     ];
@@ -49,9 +50,13 @@ fn compare(options: &Options, mut scenario: Scenario, runs: u64) -> [Report; 4] 
         row(&[
             name.into(),
             percent(report.shares.reachable_share),
-            percent(report.shares.optimal_share),
+            format!("{:.2}%", report.shares.optimal_share * 100.0),
             figure(report.inferior_routes, 1),
             percent(report.repaired_within_1s_share),
+            figure(
+                report.inferior_routes * (1.0 - report.repaired_within_1s_share.unwrap_or(0.0)),
+                1,
+            ),
             figure(report.deter_packets_per_discovery, 1),
             figure(report.control_bytes_per_node_per_s, 0),
         ]);

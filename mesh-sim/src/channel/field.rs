@@ -42,10 +42,18 @@ impl Default for Field {
     }
 }
 
+fn squared_distance(a: [f64; 2], b: [f64; 2]) -> f64 {
+    (a[0] - b[0]).powi(2) + (a[1] - b[1]).powi(2)
+}
+
 impl Field {
+    pub(super) fn reaches(&self, a: [f64; 2], b: [f64; 2]) -> bool {
+        squared_distance(a, b) <= self.range_m.powi(2)
+    }
+
     pub(super) fn signal_dbm(&self, a: [f64; 2], b: [f64; 2]) -> f64 {
         // The law does not hold in the near field, and would give infinite power at no distance.
-        let squared = ((a[0] - b[0]).powi(2) + (a[1] - b[1]).powi(2)).max(1.0);
+        let squared = squared_distance(a, b).max(1.0);
         self.sensitivity_dbm + 5.0 * self.exponent * (self.range_m.powi(2) / squared).log10()
     }
 
@@ -122,7 +130,7 @@ impl Walk {
             self.left = self.left + self.travel + field.pause;
             self.from = std::mem::replace(&mut self.to, field.random_place(&mut self.random));
             let speed = field.max_speed_m_s * self.random.random_range(Self::SLOWEST_SHARE..=1.0);
-            let distance = (self.to[0] - self.from[0]).hypot(self.to[1] - self.from[1]);
+            let distance = squared_distance(self.from, self.to).sqrt();
             self.travel = Duration::from_secs_f64(distance / speed).max(Self::SHORTEST_LEG);
         }
         let elapsed = now - self.left;

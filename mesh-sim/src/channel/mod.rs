@@ -155,8 +155,10 @@ impl Channel {
         // Port `i` is the first port of host `i`.
         for (a, &here) in self.places.iter().enumerate() {
             for (b, &there) in self.places.iter().enumerate() {
-                let near = || field.delivery(field.signal_dbm(here, there)) > 0.0;
-                if a != b && (field.moves() || near()) && self.edge(a, b).is_none() {
+                if a != b
+                    && (field.moves() || field.reaches(here, there))
+                    && self.edge(a, b).is_none()
+                {
                     self.ports[a].edges.push(Edge::new(b, Quality::default(), true));
                 }
             }
@@ -196,7 +198,7 @@ impl Channel {
             return (edge.quality.delivery, edge.quality.signal_dbm);
         };
         let (here, there) = (self.places[from], self.places[edge.to]);
-        if (0..2).any(|axis| (here[axis] - there[axis]).abs() > field.range_m) {
+        if !field.reaches(here, there) {
             return (0.0, None);
         }
         let signal = field.signal_dbm(here, there) - loss_db;
