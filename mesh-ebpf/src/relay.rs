@@ -117,6 +117,9 @@ impl<F: Frame> Arrival<F> {
     #[inline(always)]
     pub fn advance(&mut self, to: &mut Link) -> Result<(), DropReason> {
         let carries_ip = self.carries_ip();
+        if to.flagged != 0 {
+            self.alert(Notice::FLAGGED, to.label);
+        }
         if to.egress == Link::CLOSED {
             if carries_ip {
                 count(to, |counts| counts.redirect_failures += self.traffic.packets);
@@ -125,9 +128,6 @@ impl<F: Frame> Arrival<F> {
         }
         if carries_ip {
             count(to, |counts| counts.sent += self.traffic);
-        }
-        if to.flagged != 0 {
-            self.alert(Notice::FLAGGED, to.label);
         }
         if to.signal.0 < self.head.header.threshold {
             self.alert(Notice::WEAK, to.label);
