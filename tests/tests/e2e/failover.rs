@@ -25,7 +25,6 @@ fn is_left_for_the_duration(fault: fn(&TwoPaths), repair: fn(&Link), span: std::
     fault(&mesh);
     s.wait_for_path(d, LONG);
     assert_eq!(at_a.wait_for("link_broken")["subject"], format!("{d} on {}", ad.interface(a)));
-    at_s.wait_for("route_error");
     at_s.wait_for("route_changed");
     stream.wait_for_run(100);
 
@@ -62,6 +61,22 @@ fn a_link_that_works_only_backwards_stays_left() {
 #[test]
 fn a_link_that_works_only_forwards_stays_left() {
     is_left_for_the_duration(|mesh| _ = mesh.ad.from(&mesh.d).cut(), |ad| _ = ad.heal(), secs(6));
+}
+
+#[test]
+fn a_relay_tells_a_distant_source_of_a_break() {
+    let faults: [fn(&Link) -> &Link; 2] = [Link::cut, |link| link.carrier(false)];
+    for fault in faults {
+        let lab = Lab::new();
+        let [s, a, b, relay, d] = lab.nodes(["s", "a", "b", "relay", "d"]);
+        lab.chain([&s, &a, &b, &relay]);
+        let last = lab.channel().link(&relay, &d);
+        lab.start();
+        let (stream, events) = (s.stream(&d).start(), s.events());
+        stream.wait_for_run(100);
+        fault(&last);
+        assert_eq!(events.wait_for("route_error")["subject"], d.to_string());
+    }
 }
 
 #[test]
@@ -128,7 +143,7 @@ fn a_daemon_that_was_starved_does_not_blame_its_links() {
 fn only_links_that_carry_traffic_get_fast_probes() {
     let lab = Lab::new();
     let (TwoPaths { a, b, c, d, .. }, stream) = loaded(&lab);
-    // The echoes on b-c and then on a-d, while another link gets 40.
+    // The echoes on one link, while another gets 40.
     let echoes_beside = |idle: (&Node, &Node), busy: (&Node, &Node)| {
         let echoes = |(from, to): (&Node, &Node)| from.neighbor_count(to, "echoes");
         let (idle_before, busy_before) = (echoes(idle), echoes(busy));
