@@ -16,6 +16,8 @@ mod run;
 mod simulate;
 mod status;
 pub mod table;
+#[cfg(test)]
+mod tests;
 mod topology;
 mod trace;
 mod tune;

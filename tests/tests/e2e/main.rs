@@ -1,12 +1,20 @@
 //! End-to-end tests of the real binary, one module for each topic. They share a binary to save
 //! link time.
 
+mod commands;
 mod congestion;
+mod control;
 mod discovery;
 mod fading;
 mod failover;
 mod forwarding;
+mod interfaces;
 mod lab;
+mod operator;
 mod packet_sizes;
 mod refusals;
+mod restart;
+mod startup;
+mod state_file;
 mod strangers;
+mod tuning;

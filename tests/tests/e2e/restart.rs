@@ -1,0 +1,86 @@
+//! The kernel forwards while a daemon is away, and the next daemon takes over without a gap.
+
+use std::thread::sleep;
+
+use mesh_lab::{Lab, Node, TwoPaths, millis, secs};
+
+use crate::operator::{assert_lossless, flowing, public_binary, wait_for_health};
+
+fn chain(lab: &Lab, datapath: &str) -> [Node; 3] {
+    let [s, r, d] = lab.nodes(["s", "r", "d"]);
+    lab.wire_chain([&s, &r, &d]);
+    lab.configure("datapath", datapath);
+    [s, r, d]
+}
+
+/// Waits until the daemon has its links again, and long enough for it to have done harm.
+fn settle(node: &Node) {
+    node.wait_for_links();
+    wait_for_health(node);
+    sleep(millis(1500));
+}
+
+#[test]
+fn only_relay_may_be_away_for_ten_seconds() {
+    let lab = Lab::new();
+    let [s, r, d] = chain(&lab, "tc");
+    lab.start();
+    let streams = [flowing(&s, &d), flowing(&d, &s.v6())];
+    r.stop();
+    sleep(secs(10));
+    r.start();
+    settle(&r);
+    streams.into_iter().for_each(assert_lossless);
+}
+
+#[test]
+fn killing_and_upgrading_a_relay_replaces_its_programs_and_loses_nothing() {
+    let lab = Lab::new();
+    let [s, r, d] = chain(&lab, "xdp");
+    lab.start();
+    let program = || r.link_details("wire0")["xdp"]["prog"]["id"].as_u64().expect("a program");
+    let (stream, old) = (flowing(&s, &d), program());
+    r.kill();
+    let mut upgraded = r.command(public_binary(&lab));
+    upgraded.args(["run", "--config"]).arg(r.write_config());
+    r.launch_command(upgraded);
+    r.wait_ready();
+    assert_ne!(program(), old);
+    settle(&r);
+    r.configure("datapath", "tc");
+    r.restart();
+    settle(&r);
+    assert_lossless(stream);
+}
+
+#[test]
+fn open_flows_outlive_the_daemons_of_their_source_and_their_gateway() {
+    let lab = Lab::new();
+    let [s, r, gateway] = chain(&lab, "auto");
+    lab.outside().uplink(&gateway);
+    lab.start();
+    let server = &lab.outside().server;
+    let streams = [flowing(&s, server), flowing(&s, &r), flowing(&gateway, &s)];
+    let connection = s.connect(server);
+    for node in [&s, &gateway] {
+        node.kill();
+        sleep(secs(2));
+        connection.download(100_000);
+        node.start();
+        settle(node);
+    }
+    connection.upload(100_000);
+    streams.into_iter().for_each(assert_lossless);
+}
+
+#[test]
+fn daemon_that_stays_away_is_routed_around_after_the_grace_time() {
+    let lab = Lab::new();
+    let mesh = TwoPaths::new(&lab);
+    lab.configure("links.grace", "3s");
+    lab.start();
+    let stream = mesh.settled_stream();
+    mesh.a.kill();
+    mesh.s.wait_for_path(&mesh.d, "s-b-c-d");
+    stream.wait_for_run(100);
+}
