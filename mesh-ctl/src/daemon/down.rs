@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::control;
+use super::drains::Drains;
 use super::lock::Lock;
 use crate::config::Config;
 use crate::host::{self, Host, Netlink};
@@ -24,6 +25,8 @@ pub async fn down(config: &Config) -> Result<()> {
         outcome = outcome.and(mesh_datapath::remove(pin_dir));
     }
     // A socket that answers belongs to a daemon of another namespace.
-    control::clear(&config.control_socket).ok();
+    if control::clear(&config.control_socket).is_ok() {
+        Drains::open(&config.control_socket).forget();
+    }
     outcome
 }

@@ -94,8 +94,7 @@ impl Keeper {
         let outcome = self.repair(handle, &mut done).await;
         handle.with(|daemon| {
             if !done.is_empty() {
-                let reason = format!("another program had changed it; {}", done.join(", "));
-                daemon.report(EventKind::Repaired, MESH0, reason);
+                daemon.report(EventKind::Repaired, MESH0, done.join(", "));
             }
             daemon.problems.note(MESH0, &outcome);
         });

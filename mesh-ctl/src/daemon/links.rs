@@ -8,6 +8,7 @@ use mesh_proto::io::RadioReading;
 use mesh_proto::{Bitrate, Dbm, Mac, NodeId, PortId};
 
 use super::Daemon;
+use super::drains::Drains;
 
 impl Daemon {
     /// Returns how many links took the reading.
@@ -32,6 +33,9 @@ impl Daemon {
     /// Returns how many links it applied to.
     pub(super) fn drain(&mut self, selector: &LinkSelector, drained: bool) -> Result<usize> {
         let (links, now) = (self.select(selector)?, self.now());
+        if let Err(error) = Drains::open(&self.config().control_socket).set(&links, drained) {
+            tracing::warn!("the next daemon will not know which links are drained: {error}");
+        }
         Ok(links.iter().filter(|&&(id, mac)| self.node.drain(now, id, mac, drained)).count())
     }
 

@@ -6,6 +6,7 @@
 mod control;
 mod diagnosis;
 mod down;
+mod drains;
 mod drive;
 mod journal;
 mod keeper;

@@ -8,7 +8,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_local;
 use tracing::{info, warn};
 
-use super::control::{self, Access, Server};
+use super::control::{self, Access, BoundSocket, Server};
+use super::drains::Drains;
 use super::keeper::Keeper;
 use super::lock::Lock;
 use super::state_file::{self, StateFile};
@@ -42,7 +43,7 @@ pub async fn run(config_file: &Path) -> Result<()> {
         }
         Err(error) => return Err(error),
     };
-    let state = handle.with(|daemon| StateFile::load_into(daemon));
+    let state = handle.with(StateFile::load_into);
     spawn_local(state_file::save_now_and_then(state.clone(), handle.clone()));
     spawn_local(tuning::reload_on(hangup, handle.clone()));
     spawn_local(radios::follow(handle.clone()));
@@ -91,25 +92,34 @@ fn options(config: &Config) -> Options {
     }
 }
 
-/// Does all that can still fail. The socket comes last, so a client that connects finds it done.
+/// Does all that can still fail. The socket listens last, so a client finds it all done.
 async fn install(handle: &Handle, netlink: Netlink, config: &Config) -> Result<Server> {
-    control::make_directory(&config.control_socket)?;
+    let socket = BoundSocket::new(&config.control_socket)?;
     let keeper = Keeper::start(Host::new(netlink.clone(), config), handle).await?;
     handle.with(Daemon::restore).context("cannot read what the last daemon left in the kernel")?;
     crate::gateway::start(handle, &netlink, config).await?;
-    let server = Server::bind(&config.control_socket)?;
+    let server = socket.listen()?;
     spawn_local(keeper.run(handle.clone()));
     Ok(server)
 }
 
 impl Daemon {
     fn restore(&mut self) -> Result<()> {
-        let restored = self.datapath.restored()?;
+        let mut restored = self.datapath.restored()?;
         let (links, routes) = (restored.links.len(), restored.routes.len());
         if links > 0 {
             info!("took over {links} links and {routes} routes that the kernel was forwarding on");
         }
-        self.node.restore(self.now(), restored);
+        // The kernel flags drained and broken links alike, and the node would take both for broken.
+        let (drains, now) = (Drains::open(&self.config().control_socket), self.now());
+        let mut drained = Vec::new();
+        for link in restored.links.iter_mut().filter(|l| drains.contains(l.port, l.peer_mac)) {
+            drained.extend(std::mem::take(&mut link.flagged).then_some((link.port, link.peer_mac)));
+        }
+        self.node.restore(now, restored);
+        for (port, mac) in drained {
+            self.node.drain(now, port, mac, true);
+        }
         Ok(())
     }
 }

@@ -7,6 +7,7 @@ use std::{fs, io};
 use anyhow::{Context, Result};
 use netlink_packet_route::route::{RouteAttribute, RouteProtocol};
 use nix::net::if_::if_indextoname;
+use tracing::warn;
 
 use super::netlink::Netlink;
 use super::plan::Plan;
@@ -68,7 +69,7 @@ impl Sysctls {
             write(key, to).with_context(|| format!("cannot {change}; set it yourself"))?;
             done.push(change);
             self.earlier.insert(key.into(), from.into());
-            self.save()?;
+            self.save().unwrap_or_else(|error| warn!("`down` will not undo this: {error:#}"));
         }
         Ok(())
     }

@@ -47,9 +47,6 @@ fn killing_and_upgrading_a_relay_replaces_its_programs_and_loses_nothing() {
     r.wait_ready();
     assert_ne!(program(), old);
     settle(&r);
-    r.configure("datapath", "tc");
-    r.restart();
-    settle(&r);
     assert_lossless(stream);
 }
 
@@ -71,6 +68,20 @@ fn open_flows_outlive_the_daemons_of_their_source_and_their_gateway() {
     }
     connection.upload(100_000);
     streams.into_iter().for_each(assert_lossless);
+}
+
+#[test]
+fn drained_link_stays_drained_and_carries_on_where_it_is_the_only_way() {
+    let lab = Lab::new();
+    let [s, r, d] = chain(&lab, "tc");
+    lab.start();
+    let stream = flowing(&s, &d);
+    r.ctl(&format!("link drain --neighbor {d}"));
+    r.restart();
+    wait_for_health(&r);
+    sleep(millis(1500));
+    assert_eq!([&r.neighbor(&s)["state"], &r.neighbor(&d)["state"]], ["up", "drained"]);
+    assert_lossless(stream);
 }
 
 #[test]

@@ -22,8 +22,13 @@ fn traces(node: &Node) -> String {
 }
 
 fn run_command(node: &Node) -> Command {
-    let mut command = node.command(binary());
-    command.args(["run", "--config"]).arg(node.write_config());
+    // A daemon that is wrongly let in would never end.
+    let mut command = node.command("timeout");
+    command
+        .arg(PATIENCE.as_secs().to_string())
+        .arg(binary())
+        .args(["run", "--config"])
+        .arg(node.write_config());
     command
 }
 
@@ -78,7 +83,8 @@ fn restart_drops_the_addresses_routes_and_forwarding_of_the_old_config() {
 fn operators_routes_win_and_strict_rp_filter_drops_nothing_from_the_mesh() {
     let lab = Lab::new();
     let [a, b] = pair(&lab);
-    b.veth("own0", &lab.netns(), "eth0", 1500);
+    let beyond = lab.netns();
+    b.veth("own0", &beyond, "eth0", 1500);
     b.ip("address add 198.19.7.2/24 dev own0\nroute add default via 198.19.7.1 metric 20600");
     b.sysctl("ipv4/conf/all/rp_filter", 1);
     lab.start();
@@ -111,7 +117,7 @@ fn valid_config_that_cannot_work_here_leaves_nothing_behind() {
 fn anothers_interface_named_mesh0_is_left_alone() {
     let lab = Lab::new();
     let node = loner(&lab);
-    node.veth("mesh0", &lab.netns(), "eth0", 1500);
+    node.ip("link add mesh0 type veth peer other0");
     assert_refused(&node, run_command(&node), "already named mesh0");
     node.down();
     node.run("ip link show mesh0");

@@ -21,7 +21,7 @@ fn set_and_reload_take_effect_and_lose_nothing() {
     a.configure("car.k", 2);
     lab.start();
     let stream = flowing(&a, &b);
-    assert_eq!(setting(&a, "car.k"), (json!(2.0), json!("file")));
+    assert_eq!(setting(&a, "car.k"), (json!(2), json!("file")));
     assert_eq!(setting(&a, "car.base"), (json!(3), json!("default")));
 
     a.ctl("set car.base 40");

@@ -5,7 +5,7 @@ mod session;
 
 use std::convert::Infallible;
 use std::fs::{self, Permissions};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -21,25 +21,47 @@ use session::{Pool, Session};
 
 use super::Handle;
 
+const BACKLOG: i32 = 128;
 /// How long to wait when no connection can be taken, as when file descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// The listening socket. Dropping it removes its file.
+/// A socket that has its file, and takes no connections yet.
+pub struct BoundSocket {
+    socket: Socket,
+    file: SocketFile,
+}
+
+/// Removes the file when it is dropped.
+struct SocketFile(PathBuf);
+
+/// The listening socket.
 pub struct Server {
     listener: UnixListener,
-    path: PathBuf,
+    _file: SocketFile,
+}
+
+impl BoundSocket {
+    pub fn new(path: &Path) -> Result<Self> {
+        Self::bind(path).with_context(|| format!("cannot make control_socket {}", path.display()))
+    }
+
+    fn bind(path: &Path) -> io::Result<Self> {
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+        socket.bind(&SockAddr::unix(path)?)?;
+        let file = SocketFile(path.into());
+        // Anyone may look. Who may change things is decided for each connection.
+        fs::set_permissions(path, Permissions::from_mode(0o666))?;
+        Ok(Self { socket, file })
+    }
+
+    pub fn listen(self) -> Result<Server> {
+        self.socket.listen(BACKLOG)?;
+        Ok(Server { listener: UnixListener::from_std(self.socket.into())?, _file: self.file })
+    }
 }
 
 impl Server {
-    pub fn bind(path: &Path) -> Result<Self> {
-        let failed = || format!("cannot listen on control_socket {}", path.display());
-        let server =
-            Self { listener: UnixListener::bind(path).with_context(failed)?, path: path.into() };
-        // Anyone may look. Who may change things is decided for each connection.
-        fs::set_permissions(path, Permissions::from_mode(0o666)).with_context(failed)?;
-        Ok(server)
-    }
-
     pub async fn serve(&self, handle: &Handle, access: Access) -> Infallible {
         // Apart, so that other users cannot crowd out the operator.
         let (operators, others) = (Rc::new(Pool::new(true)), Rc::new(Pool::new(false)));
@@ -55,16 +77,10 @@ impl Server {
     }
 }
 
-impl Drop for Server {
+impl Drop for SocketFile {
     fn drop(&mut self) {
-        fs::remove_file(&self.path).ok();
+        fs::remove_file(&self.0).ok();
     }
-}
-
-pub fn make_directory(socket: &Path) -> Result<()> {
-    let Some(directory) = socket.parent() else { return Ok(()) };
-    fs::create_dir_all(directory)
-        .with_context(|| format!("cannot make {} for control_socket", directory.display()))
 }
 
 /// Removes the socket of a daemon that was killed. Anything else at `path` is an error.
