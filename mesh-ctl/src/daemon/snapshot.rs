@@ -30,6 +30,15 @@ pub fn discovery_histogram() -> Histogram {
         .expect("the name is valid and the buckets rise")
 }
 
+fn gateway_counters(kernel: &Stats) -> [(&'static str, u64); 4] {
+    [
+        ("flow_overflows", kernel.flow_overflows),
+        ("reorder_held", kernel.reorder.held),
+        ("reorder_timeouts", kernel.reorder.timeouts),
+        ("reorder_overflows", kernel.reorder.overflows),
+    ]
+}
+
 impl Daemon {
     pub fn snapshot(&mut self) -> Result<Snapshot> {
         Ok(Snapshot {
@@ -52,6 +61,7 @@ impl Daemon {
     pub(super) fn status(&mut self) -> Result<Status> {
         let snapshot = self.snapshot()?;
         let named = |name: &str, count: &u64| (name.to_owned(), *count);
+        let counters = snapshot.counters.iter().map(|(what, n)| named(what.into(), n));
         let (problems, notes) = self.diagnose(&snapshot);
         Ok(Status {
             address: self.config().identity().id,
@@ -62,7 +72,9 @@ impl Daemon {
             neighbors: snapshot.neighbors.iter().filter(|link| link.state == LinkState::Up).count(),
             routes: snapshot.routes.iter().filter(|route| route.active).count(),
             gateways: snapshot.gateways.len(),
-            counters: snapshot.counters.iter().map(|(what, n)| named(what.into(), n)).collect(),
+            counters: counters
+                .chain(gateway_counters(&snapshot.kernel).map(|(what, n)| named(what, &n)))
+                .collect(),
             events: snapshot.events.iter().map(|(kind, n)| named(kind.into(), n)).collect(),
             drops: snapshot.kernel.drops.iter().map(|(why, n)| named(why.name(), n)).collect(),
             interfaces: snapshot.interfaces,

@@ -49,9 +49,9 @@ impl Ruleset {
     }
 
     fn masquerade(&self) -> Vec<Value> {
-        let leaving = is(meta("oifname"), interface(&self.uplink));
+        let leaving = is(meta("oifname"), json!(self.uplink));
         let from = |prefix: &IpNet| is(address("saddr", prefix), network(prefix));
-        let from_mesh = is(meta("iifname"), interface(MESH0));
+        let from_mesh = is(meta("iifname"), json!(MESH0));
         let exempt = || self.routed.iter().map(|prefix| json!([from(prefix), { "return": null }]));
         let sources = || self.inside.iter().map(from).chain([from_mesh.clone()]);
 
@@ -71,7 +71,7 @@ impl Ruleset {
             |key: Value| json!({ "mangle": { "key": key, "value": { "|": [key, MESH_MARK] } } });
         let marked = is(json!({ "&": [ct("mark"), MESH_MARK] }), json!(MESH_MARK));
         let steer = || [json!([marked, is(ct("direction"), json!("original")), set(meta("mark"))])];
-        let into_mesh = is(meta("oifname"), interface(MESH0));
+        let into_mesh = is(meta("oifname"), json!(MESH0));
         // The mark must not reach the mesh's own policies.
         let cleared = json!({ "&": [meta("mark"), !MESH_MARK] });
         let unmark = json!([into_mesh, { "mangle": { "key": meta("mark"), "value": cleared } }]);
@@ -104,7 +104,7 @@ fn guard_tunnel() -> Vec<Value> {
         json!([port, word(0), word(1), { "return": null }]),
         json!([port, { "counter": COUNTER }, { "drop": null }]),
     ];
-    let unfiltered = json!([is(meta("iifname"), interface(TUNNEL)), { "drop": null }]);
+    let unfiltered = json!([is(meta("iifname"), json!(TUNNEL)), { "drop": null }]);
     [
         vec![
             json!({ "add": { "counter": { "family": "inet", "table": TABLE, "name": COUNTER } } }),
@@ -169,9 +169,4 @@ fn address(field: &str, like: &IpNet) -> Value {
 
 fn network(prefix: &IpNet) -> Value {
     json!({ "prefix": { "addr": prefix.network(), "len": prefix.prefix_len() } })
-}
-
-/// nft takes a final `*` for a wildcard unless it is escaped.
-fn interface(name: &str) -> Value {
-    json!(name.strip_suffix('*').map_or_else(|| name.into(), |stem| format!("{stem}\\*")))
 }

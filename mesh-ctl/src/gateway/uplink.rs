@@ -6,7 +6,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use mesh_proto::{Families, Family};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
 use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteMessage};
-use rtnetlink::{Handle, RouteMessageBuilder};
+use rtnetlink::Handle;
 
 use crate::host;
 
@@ -60,11 +60,12 @@ async fn lookup(
         Family::Ipv4 => (Ipv4Addr::new(203, 0, 113, 1).into(), 32),
         Family::Ipv6 => (Ipv6Addr::new(0x2001, 0xDB8, 0xFFFF, 0, 0, 0, 0, 1).into(), 128),
     };
-    let mut query = RouteMessageBuilder::<IpAddr>::new().output_interface(index).build();
+    let mut query = RouteMessage::default();
     query.header.address_family = super::rules::address_family(family);
     query.header.destination_prefix_length = len;
     query.header.flags = flags;
-    query.attributes.push(RouteAttribute::Destination(nowhere.into()));
+    query.attributes =
+        vec![RouteAttribute::Destination(nowhere.into()), RouteAttribute::Oif(index)];
     netlink.route().get(query).execute().next().await?.ok()
 }
 

@@ -29,7 +29,8 @@ fn gateway() -> Node {
 
 /// The option comes after one of a kind that nobody knows yet.
 fn spray(node: &mut Node, designated: u8, sequence: u16) -> TestRun {
-    let options = [&[200, 1, 0, 0, 0, 0, 0, 0], Spray::new(tag(designated), sequence).as_bytes()];
+    let option = Spray::new(tag(designated), sequence);
+    let options = [&[200, 1, 0, 0, 0, 0, 0, 0], option.as_bytes()];
     let frame = Data::crossing(kind_of(&datagram(1)), &[1, US], 0, &datagram(1));
     node.test_run(Program::Port, &frame.with_options(&options.concat()).bytes())
 }

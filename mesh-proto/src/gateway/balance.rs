@@ -88,7 +88,9 @@ impl Node {
     /// In `packet` mode, measures the delay to a gateway, and tells it that the tunnel is needed.
     pub(super) fn sound(&mut self, node: NodeId, busy: bool) {
         let (now, usage) = (self.ctx.now, self.gateways.known[&node].usage);
-        let due = usage.visited.is_none_or(|at| now - at >= IDLE_GAP);
+        // More often at first, while the gateways are still finding each other.
+        let gap = IDLE_GAP.min((now - usage.routed.unwrap_or(Time::NEVER)) / 4);
+        let due = usage.visited.is_none_or(|at| now - at >= gap);
         let wanted =
             self.is_spraying() && usage.in_use && (busy || due || usage.balance.base.is_none());
         let Some(path) = self.routes.active(node).filter(|_| wanted) else { return };

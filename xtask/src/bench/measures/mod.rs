@@ -3,6 +3,7 @@
 mod cold_start;
 mod failover;
 mod forwarding;
+mod gateways;
 mod restart;
 mod town;
 mod wifi;
@@ -23,6 +24,9 @@ pub const MEASURES: &[Measure] = &[
     forwarding::programs::RELAY,
     forwarding::programs::ENCAPSULATE,
     forwarding::tcp::MEASURE,
+    gateways::FLOWS,
+    gateways::PACKETS,
+    gateways::UPLINK,
     restart::MEASURE,
     town::MEASURE,
     wifi::MEASURE,

@@ -3,9 +3,11 @@
 mod discovery;
 mod fade;
 mod failover;
+mod gateways;
 mod traffic;
 
 use super::Scene;
 
 /// In the order that they play.
-pub const SCENES: &[Scene] = &[discovery::SCENE, traffic::SCENE, failover::SCENE, fade::SCENE];
+pub const SCENES: &[Scene] =
+    &[discovery::SCENE, traffic::SCENE, failover::SCENE, fade::SCENE, gateways::SCENE];

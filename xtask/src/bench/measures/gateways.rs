@@ -1,0 +1,136 @@
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use mesh_lab::{Connection, Lab, Link, Router, Transfer, TwoGateways, millis, secs, wait_until};
+
+use super::{BABELD, MESH_CTL};
+use crate::bench::{Bench, Figure, Measure, Target};
+
+pub const FLOWS: Measure = Measure {
+    name: "gateway-flows",
+    about: "Eight TCP flows over two 20 Mbit/s paths to two gateways",
+    repeats: 3,
+    take: flows,
+};
+
+pub const PACKETS: Measure = Measure {
+    name: "gateway-packets",
+    about: "One TCP upload, sprayed over two equal or unequal paths",
+    repeats: 3,
+    take: packets,
+};
+
+pub const UPLINK: Measure = Measure {
+    name: "dead-uplink",
+    about: "Time until new connections work after an uplink dies beyond its next hop",
+    repeats: 5,
+    take: dead_uplink,
+};
+
+const SPAN: Duration = secs(10);
+const SINGLE: &str = "`single` mode";
+
+type Direction = fn(&Connection, Duration) -> Transfer;
+type Shape = fn(&Link, &Link);
+
+const fn beats_single(name: &'static str, times: f64) -> Figure {
+    Figure { name, unit: "Mbit/s", target: Some(Target::TimesAbove(times, SINGLE)) }
+}
+
+const EIGHT_FLOWS: [(Figure, Direction); 2] = [
+    (beats_single("Eight uploads, two gateways", 1.8), Connection::upload_for),
+    (beats_single("Eight downloads, two gateways", 1.8), Connection::download_for),
+];
+
+const ONE_UPLOAD: [(Figure, Shape); 4] = [
+    (beats_single("One upload, 20 and 20 Mbit/s", 1.7), equal),
+    (beats_single("One upload, 20 and 5 Mbit/s", 1.0), |a, b| {
+        _ = (a.bitrate(20.0), b.bitrate(5.0))
+    }),
+    (beats_single("One upload, 5 Mbit/s that claims 19", 1.0), |a, b| {
+        _ = (a.bitrate(20.0), b.bitrate(19.0).rate(5.0))
+    }),
+    (beats_single("One upload, delays 20 ms apart", 1.0), |a, b| {
+        _ = (a.bitrate(20.0), b.bitrate(19.0).rate(20.0).delay(millis(20)))
+    }),
+];
+
+const RECOVERY: [Figure; 2] = [
+    Figure {
+        name: "Dead uplink, until a node connects",
+        unit: "s",
+        target: Some(Target::AtMost(3.0)),
+    },
+    Figure {
+        name: "Dead uplink, until its own client connects",
+        unit: "s",
+        target: Some(Target::AtMost(3.0)),
+    },
+];
+
+fn equal(a: &Link, b: &Link) {
+    a.bitrate(20.0);
+    b.bitrate(20.0);
+}
+
+/// A running network in one of mesh-ctl's modes, or with babeld for `None`.
+fn network(lab: &Lab, mode: Option<&str>, shape: Shape) -> TwoGateways {
+    let mesh = TwoGateways::new(lab, mode.unwrap_or("single"));
+    shape(&mesh.links[0], &mesh.links[1]);
+    if mode.is_none() {
+        lab.use_router(Router::Babeld { hello: None });
+    }
+    lab.start();
+    mesh.s.wait_reaches(&mesh.server);
+    // Link costs must have settled, and babeld's choice with them: a change breaks its flows.
+    sleep(if mode.is_some() { secs(5) } else { secs(30) });
+    mesh
+}
+
+fn flows(bench: &mut Bench) {
+    for (subject, mode) in [("`flow` mode", Some("flow")), (SINGLE, Some("single")), (BABELD, None)]
+    {
+        let lab = Lab::new();
+        let mesh = network(&lab, mode, equal);
+        for (figure, direction) in &EIGHT_FLOWS {
+            bench.record(figure, subject, mesh.joint_rate(8, SPAN, *direction));
+        }
+    }
+}
+
+fn packets(bench: &mut Bench) {
+    for (index, (figure, shape)) in ONE_UPLOAD.iter().enumerate() {
+        // babeld cannot tell unequal paths apart, so it would only show which one it heard first.
+        let babeld = (index == 0).then_some((BABELD, None));
+        let modes = [("`packet` mode", Some("packet")), (SINGLE, Some("single"))];
+        for (subject, mode) in modes.into_iter().chain(babeld) {
+            let lab = Lab::new();
+            let mesh = network(&lab, mode, *shape);
+            bench.record(figure, subject, mesh.joint_rate(1, SPAN, Connection::upload_for));
+        }
+    }
+}
+
+fn dead_uplink(bench: &mut Bench) {
+    let lab = Lab::new();
+    let mesh = TwoGateways::new(&lab, "flow");
+    let client = lab.host_behind(&mesh.gateways[0]);
+    lab.start();
+    mesh.wait_for_share(0.5);
+    sleep(secs(2) + secs(1).mul_f64(rand::random()));
+    mesh.uplinks[0].cut();
+    let start = Instant::now();
+    let times = std::thread::scope(|scope| {
+        let waits = [&*mesh.s, &client].map(|host| {
+            let connects = || host.try_connect(&mesh.server, millis(50)).is_ok();
+            scope.spawn(move || {
+                wait_until("four connections in a row work", || (0..4).all(|_| connects()));
+                start.elapsed()
+            })
+        });
+        waits.map(|wait| wait.join().expect("connections work again"))
+    });
+    for (figure, time) in RECOVERY.iter().zip(times) {
+        bench.record(figure, MESH_CTL, time.as_secs_f64());
+    }
+}
