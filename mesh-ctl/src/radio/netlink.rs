@@ -33,6 +33,11 @@ impl Netlink {
         Ok(Self(handle))
     }
 
+    /// Looks nl80211 up again at the next request. Its number changes when its module is reloaded.
+    pub async fn forget_family(&self) {
+        self.0.handle.clear_family_cache().await;
+    }
+
     /// Sends a command that is answered by one message.
     pub async fn get(&mut self, command: Nl80211Command, about: &[Nl80211Attr]) -> Result<Message> {
         let mut answers = self.request(command, about, 0).await?;

@@ -95,6 +95,7 @@ impl Poller {
         for (&port, order) in orders {
             let new = !ports.contains_key(&port);
             if new {
+                netlink.forget_family().await;
                 ports.insert(port, netlink.setup(port).await.ok().map(|_| Radio::default()));
             }
             let Some(Some(radio)) = ports.get_mut(&port) else { continue };

@@ -13,6 +13,7 @@ mod lab;
 mod multipath;
 mod operator;
 mod packet_sizes;
+mod radios;
 mod refusals;
 mod restart;
 mod startup;

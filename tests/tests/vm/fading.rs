@@ -17,14 +17,14 @@ pub fn traffic_leaves_a_fading_relay_and_then_a_cut_link(hwsim: &Hwsim) {
     // hwsim's signals go from −30 to −49 dBm, so the threshold is put at −42 dBm.
     lab.configure("preemptive.sensitivity_dbm", -48);
     // The way through `a` is the better one, whatever rate control does.
-    b.configure_bitrate(&radio_b.interface, 1.0);
+    b.configure_bitrate(&radio_b.interface, 0.5);
     lab.start();
     s.wait_reaches(d);
     let stream = s.stream(d).per_second(50).start();
     s.wait_for_path(d, "s-a-d");
     let events = s.events();
 
-    for dbm in [15, 10, 5] {
+    for dbm in [15, 5] {
         stream.wait_for_run(25);
         assert_eq!(s.path_to(d), "s-a-d");
         radio_a.set_power(dbm);

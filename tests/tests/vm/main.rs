@@ -9,6 +9,7 @@ mod readings;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{env, thread};
 
+use mesh_lab::Node;
 use mesh_lab::vm::{self, Hwsim, Kernel};
 
 /// Enough for all the scenes of one boot.
@@ -59,4 +60,8 @@ fn boot(kernel: Kernel, scenes: &[Scene]) {
         Ok(scenes.iter().filter(fails).map(|(name, _)| name.to_string()).collect::<Vec<_>>())
     });
     assert_eq!(failed.unwrap(), [""; 0], "these scenes failed");
+}
+
+fn warns(node: &Node, words: &str) -> bool {
+    node.json("status")["problems"].to_string().contains(words)
 }

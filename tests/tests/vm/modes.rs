@@ -3,7 +3,7 @@
 use mesh_lab::vm::{Hwsim, Radio, RadioLink};
 use mesh_lab::{Echo, Lab, Node, wait_until};
 
-use crate::{CHANNEL_1, queues, readings};
+use crate::{CHANNEL_1, queues, readings, warns};
 
 /// Gives each node a radio. The middle one hears both others, which do not hear each other.
 fn radio_chain(hwsim: &Hwsim, nodes: [&Node; 3]) -> ([Radio; 3], [RadioLink; 2]) {
@@ -26,10 +26,6 @@ fn carries_ping_and_tcp(from: &Node, to: &Node, path: &str) {
 fn assert_mode(node: &Node, mode: &str) {
     let radio = &node.rows("radios")[0];
     assert_eq!((&radio["mode"], &radio["frequency_mhz"]), (&mode.into(), &CHANNEL_1.into()));
-}
-
-fn warns(node: &Node, fix: &str) -> bool {
-    node.json("status")["problems"].to_string().contains(fix)
 }
 
 /// `x` relays in native XDP, `a` between a wire and a radio, and `b` on one radio.
@@ -74,9 +70,11 @@ pub fn ibss_carries_traffic(hwsim: &Hwsim) {
     radios.iter().for_each(|radio| radio.join_ibss(CHANNEL_1));
     lab.start();
 
+    readings::only_a_busy_link_is_polled_fast(&a, &b);
     carries_ping_and_tcp(&a, &c, "a-b-c");
     assert_mode(&b, "ibss");
     readings::neighbors_agree_with_iw([&a, &b], [&radios[0], &radios[1]]);
+    readings::a_monitor_follows_the_config(&c, &radios[2]);
 }
 
 pub fn an_access_point_relays_between_its_stations(hwsim: &Hwsim) {
