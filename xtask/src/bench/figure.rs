@@ -20,6 +20,8 @@ pub enum Target {
     AtLeast(f64),
     /// At least this many times less than the named subject's median.
     TimesBelow(f64, &'static str),
+    /// At most this many times the named subject's median.
+    Within(f64, &'static str),
     /// At least this many times the named subject's median.
     TimesAbove(f64, &'static str),
 }
@@ -78,7 +80,8 @@ impl Row {
             Target::AtMost(limit) => ours <= limit,
             Target::AtLeast(limit) => ours >= limit,
             Target::TimesBelow(factor, peer) => ours * factor <= median(peer)?,
-            Target::TimesAbove(factor, peer) => ours >= median(peer)? * factor,
+            Target::Within(factor, peer) => ours <= median(peer)? * factor,
+Target::TimesAbove(factor, peer) => ours >= median(peer)? * factor,
         })
     }
 
@@ -110,7 +113,8 @@ impl fmt::Display for Target {
             Self::TimesBelow(1.0, peer) => write!(formatter, "≤ {peer}"),
             Self::TimesAbove(1.0, peer) => write!(formatter, "≥ {peer}"),
             Self::TimesBelow(factor, peer) => write!(formatter, "≤ {peer} / {factor}"),
-            Self::TimesAbove(factor, peer) => write!(formatter, "≥ {peer} × {factor}"),
+            Self::Within(factor, peer) => write!(formatter, "≤ {peer} × {factor}"),
+Self::TimesAbove(factor, peer) => write!(formatter, "≥ {peer} × {factor}"),
         }
     }
 }

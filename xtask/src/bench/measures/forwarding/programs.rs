@@ -32,7 +32,7 @@ const fn relay_time(name: &'static str) -> Figure {
 }
 
 const fn encapsulation_time(name: &'static str) -> Figure {
-    Figure { name, unit: "ns", target: Some(Target::TimesBelow(1.0 / 1.5, SMALL)) }
+    Figure { name, unit: "ns", target: Some(Target::Within(1.5, SMALL)) }
 }
 
 const XDP: Figure = relay_time("In the XDP relay program");

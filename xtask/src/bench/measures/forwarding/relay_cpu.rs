@@ -23,12 +23,12 @@ const BURST: usize = 32;
 const ROUNDS: usize = 3000;
 
 fn take(bench: &mut Bench) {
-    let lab = Lab::new();
-    let chains =
-        SUBJECTS.map(|it| LINKS.map(|links| Chain::new(&lab, it, links, "tso off", "auto")));
-    let pipes: Vec<_> = chains.iter().flatten().map(Chain::pipe).collect();
+    let labs = SUBJECTS.map(|subject| LINKS.map(|links| (subject, links, Lab::new())));
+    let chain = |(subject, links, lab): &(&str, _, _)| Chain::new(lab, subject, *links, "tso off", "auto");
+    let chains: Vec<_> = labs.iter().flatten().map(chain).collect();
+    let pipes: Vec<_> = chains.iter().map(Chain::pipe).collect();
     // A veth hands a packet to the sender's own processor, so the whole chain runs in its time.
-    let times = chains[0][0].first().enter(|| {
+    let times = chains[0].first().enter(|| {
         pin(0, cpus()[0]);
         let mut times = vec![Vec::new(); pipes.len()];
         for _ in 0..ROUNDS {
