@@ -98,7 +98,7 @@ impl Datapath {
     /// Starts sending what is routed into `mesh0`, and delivering through it.
     pub fn set_pair(&mut self, pair: Pair) -> Result<()> {
         self.slow.set_mesh(pair.mesh);
-        self.attachments.set_pair(pair, &self.programs, &mut self.tables)
+        self.attachments.set_pair(pair, &mut self.programs, &self.pins, &mut self.tables)
     }
 
     /// Makes an interface a mesh interface, or takes note of a change to one.

@@ -1,4 +1,4 @@
-//! The directory in which maps and XDP links outlive the daemon.
+//! The directory in which maps and links outlive the daemon.
 //!
 //! All pins are in `layout-N` under it. Nothing else in it is ever touched.
 
@@ -16,7 +16,8 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use crate::sys;
 
 const LAYOUT_PREFIX: &str = "layout-";
-const XDP_PREFIX: &str = "xdp-";
+/// The name of a link goes on with its interface's index and its hook.
+const LINK_PREFIX: &str = "link-";
 /// Where a system's own BPF file system belongs. Nothing can be made below it until that is there.
 const USUAL_MOUNT: &str = "/sys/fs/bpf";
 /// The source of the mounts that are ours to remove.
@@ -48,14 +49,18 @@ impl Pins {
         &self.layout
     }
 
-    pub fn xdp_link(&self, ifindex: u32) -> PathBuf {
-        self.layout.join(format!("{XDP_PREFIX}{ifindex}"))
+    /// The pin of an interface's link at `hook`.
+    pub fn link(&self, ifindex: u32, hook: &str) -> PathBuf {
+        self.layout.join(format!("{LINK_PREFIX}{ifindex}-{hook}"))
     }
 
-    /// The interfaces that have a pinned XDP link.
-    pub fn xdp_interfaces(&self) -> Vec<u32> {
-        let links = entries(&self.layout, XDP_PREFIX).into_iter();
-        links.filter_map(|link| suffix(&link, XDP_PREFIX)?.parse().ok()).collect()
+    /// Detaches and unpins the links of the interfaces that `is_stale` picks.
+    pub fn remove_links(&self, is_stale: impl Fn(u32) -> bool) -> Result<()> {
+        let ifindex = |link: &Path| suffix(link, LINK_PREFIX)?.split('-').next()?.parse().ok();
+        let links = entries(&self.layout, LINK_PREFIX).into_iter();
+        links
+            .filter(|link| ifindex(link).is_some_and(&is_stale))
+            .try_for_each(|it| remove_link(&it))
     }
 
     /// Forgets all state. Programs that are attached keep their maps until they are replaced.
@@ -96,7 +101,7 @@ pub fn remove(root: &Path) -> Result<()> {
     remove_root(root)
 }
 
-/// Detaches and unpins an XDP link, if there is one.
+/// Detaches and unpins a link, if there is one.
 pub fn remove_link(pin: &Path) -> Result<()> {
     match sys::detach_link(pin).and_then(|()| fs::remove_file(pin)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
@@ -132,7 +137,7 @@ fn is_bpf_fs(path: &Path) -> bool {
 }
 
 fn remove_layout(layout: &Path) -> Result<()> {
-    entries(layout, XDP_PREFIX).iter().try_for_each(|link| remove_link(link))?;
+    entries(layout, LINK_PREFIX).iter().try_for_each(|link| remove_link(link))?;
     fs::remove_dir_all(layout).with_context(|| format!("cannot remove {}", layout.display()))
 }
 

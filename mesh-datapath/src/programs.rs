@@ -78,7 +78,7 @@ fn try_load(pins: &Pins, options: &Options) -> Result<(Programs, Tables, Rings)>
     let rings = Rings { notices, log: EbpfLogger::init(&mut ebpf)? };
     let mut programs = Programs(ebpf);
     for program in [Program::Port, Program::Encapsulate, Program::Tunnel] {
-        <&mut SchedClassifier>::try_from(programs.get_mut(program))?.load()?;
+        programs.classifier(program)?.load()?;
     }
     Ok((programs, tables, rings))
 }
@@ -128,6 +128,10 @@ impl Programs {
 
     fn get_mut(&mut self, program: Program) -> &mut aya::programs::Program {
         self.0.program_mut(program.name()).expect("the embedded object has every program")
+    }
+
+    pub fn classifier(&mut self, program: Program) -> Result<&mut SchedClassifier> {
+        Ok(self.get_mut(program).try_into()?)
     }
 
     /// The XDP program. It is loaded on first use, since most nodes have none for it.

@@ -1,6 +1,6 @@
 //! The last hop.
 
-use aya_ebpf::bindings::{TC_ACT_OK, TC_ACT_STOLEN};
+use aya_ebpf::bindings::TC_ACT_OK;
 use mesh_common::header::{DataHeader, Kind};
 use mesh_common::maps::Local;
 use mesh_common::upcall::{Notice, mark};
@@ -29,7 +29,8 @@ pub fn arrive(skb: Skb, arrival: &Arrival<Skb>) -> Verdict {
         return Ok(TC_ACT_OK);
     }
     if header.is(Kind::Sample) {
-        return Ok(TC_ACT_STOLEN);
+        // Without a mark, no socket takes it.
+        return Ok(TC_ACT_OK);
     }
     let spray = tunnel::find_spray(skb, &header);
     strip(skb, &header, local)?;

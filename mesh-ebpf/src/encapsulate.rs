@@ -1,7 +1,7 @@
 //! The first hop: find the packet's route, and put it in front of the packet.
 
 use aya_ebpf::maps::lpm_trie::Key;
-use mesh_common::header::{DataHeader, Kind, MAX_HOPS, UNIT, header_len};
+use mesh_common::header::{DataHeader, FIXED_LEN, Kind, MAX_HOPS, UNIT, header_len};
 use mesh_common::maps::{Flow, GATEWAY_SLOTS, Link, PrefixKey, Route, RouteId, Traffic};
 use mesh_common::option::Spray;
 use mesh_common::upcall::{Ticket, mark};
@@ -172,7 +172,11 @@ fn draft(work: &mut Work, route: &Route, link: &Link, options: usize) -> Result<
         ..DataHeader::new(kind, route.hops, link.peer_label, source, work.route.node)
     };
     work.front.head = Head { ethernet: Ethernet::over(link), header };
-    work.front.slots = route.slots;
+    // A plain copy would go byte by byte, and touch cache lines that a short route does not fill.
+    let words = (header_len(header.hops.into()) - FIXED_LEN) / UNIT;
+    for (to, from) in work.front.slots.iter_mut().zip(&route.slots).take(words) {
+        *to = reload(from);
+    }
     Ok(header.total_len() as u32)
 }
 

@@ -26,17 +26,15 @@ const MAX_EXTENSIONS: usize = 4;
 /// The size of a UDP or ICMP header.
 pub const SHORT_HEADER_LEN: u16 = 8;
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Piece {
-    #[default]
     Whole,
     FirstFragment,
     LaterFragment,
 }
 
 /// A summary of an IP packet.
-#[derive(Default)]
 #[repr(C, align(8))]
 pub struct Packet {
     pub key: FlowKey,
@@ -101,7 +99,10 @@ impl Packet {
     /// Reads the packet at `offset`. Returns false if it is not IP.
     #[inline(never)]
     pub fn read(&mut self, skb: Skb, offset: usize) -> bool {
-        *self = Self::default();
+        // One assignment of the whole would become a call that clears byte by byte.
+        self.set_ports([0; 2]);
+        (self.key.ipv6, self.piece, self.transport_len) = (0, Piece::Whole, 0);
+        (self.tcp_flags, self.is_icmp_error) = (0, false);
         let is_ip = match skb.load::<Ipv4>(offset) {
             Some(ip) if ip.version_words >> 4 == 4 => self.read_ipv4(&ip, offset),
             Some(ip) if ip.version_words >> 4 == 6 => self.read_ipv6(skb, offset),

@@ -1,7 +1,6 @@
 //! Our TC filter on an interface's ingress.
 //!
-//! It hangs on `clsact` rather than tcx: that works on every kernel, is replaced atomically, and
-//! stays without a pin.
+//! It works on every kernel, is replaced atomically, and stays without a pin.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};

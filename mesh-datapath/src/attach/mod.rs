@@ -3,9 +3,9 @@
 mod choice;
 mod filter;
 mod interface;
+mod link;
 mod netlink;
 mod offload;
-mod xdp;
 
 use std::collections::BTreeMap;
 
@@ -81,9 +81,17 @@ impl Attachments {
         self.ports.values().map(|port| port.status.clone()).collect()
     }
 
-    pub fn set_pair(&mut self, pair: Pair, programs: &Programs, tables: &mut Tables) -> Result<()> {
-        self.pair = Some(pair);
-        self.ensure_pair(programs, tables).map(drop).context("cannot set up mesh0")
+    pub fn set_pair(
+        &mut self,
+        pair: Pair,
+        programs: &mut Programs,
+        pins: &Pins,
+        tables: &mut Tables,
+    ) -> Result<()> {
+        if let Some(old) = self.pair.replace(pair) {
+            pins.remove_links(|ifindex| ifindex == old.peer)?;
+        }
+        self.ensure_pair(programs, pins, tables).map(drop).context("cannot set up mesh0")
     }
 
     pub fn set_tunnel(&mut self, ifindex: u32, programs: &Programs) -> Result<()> {
@@ -118,7 +126,7 @@ impl Attachments {
     pub fn remove_port(&mut self, id: PortId, pins: &Pins, tables: &mut Tables) -> Result<()> {
         self.ports.remove(&id);
         tables.links.set_egress(id.0, Link::CLOSED)?;
-        pins::remove_link(&pins.xdp_link(id.0))?;
+        pins.remove_links(|ifindex| ifindex == id.0)?;
         filter::remove(&self.route, id.0)
     }
 
@@ -147,7 +155,7 @@ impl Attachments {
         if was_software != self.ports.values().all(|port| port.is_software) {
             note("mesh0", self.tune_pair(tables).map(|_| Vec::new()));
         }
-        note("mesh0", self.ensure_pair(programs, tables));
+        note("mesh0", self.ensure_pair(programs, pins, tables));
         if !std::mem::replace(&mut self.pruned, true) {
             note("the other interfaces", self.prune(pins).map(|()| Vec::new()));
         }
@@ -165,7 +173,12 @@ impl Attachments {
     }
 
     /// Returns the parts that were not as they should be.
-    fn ensure_pair(&self, programs: &Programs, tables: &mut Tables) -> Result<Vec<&'static str>> {
+    fn ensure_pair(
+        &self,
+        programs: &mut Programs,
+        pins: &Pins,
+        tables: &mut Tables,
+    ) -> Result<Vec<&'static str>> {
         let Some(pair) = self.pair else { return Ok(Vec::new()) };
         let mac = Interface::get(&self.route, pair.mesh)?.mac.context("it has no MAC address")?;
         let peer = Interface::get(&self.route, pair.peer)?;
@@ -175,7 +188,7 @@ impl Attachments {
                 "offload settings",
                 self.offloads.restrict(&peer.name, false)? | self.tune_pair(tables)?,
             ),
-            ("TC filter", filter::ensure(&self.route, pair.peer, programs, Program::Encapsulate)?),
+            ("TC filter", self.ensure_tc(&peer, Program::Encapsulate, programs, pins)?),
         ]))
     }
 
@@ -188,14 +201,14 @@ impl Attachments {
         tables: &mut Tables,
     ) -> Result<Vec<&'static str>> {
         let interface = Interface::get(&self.route, port.status.port.0)?;
-        let filter = filter::ensure(&self.route, interface.index, programs, Program::Port)?;
+        let filter = self.ensure_tc(&interface, Program::Port, programs, pins)?;
         port.is_software = self.offloads.is_software(&interface.name);
         let features = || self.netdev.as_ref()?.xdp_features(interface.index);
-        let pin = pins.xdp_link(interface.index);
+        let pin = pins.link(interface.index, "xdp");
         let objection = choice::objection(self.mode, &interface, features());
         let mut xdp = false;
         if objection.is_none() && port.refusal.is_none() {
-            match programs.xdp().and_then(|program| xdp::ensure(&interface, program, &pin)) {
+            match programs.xdp().and_then(|program| link::ensure_xdp(&interface, program, &pin)) {
                 Ok(attached) => xdp = attached && port.status.hook == Hook::Xdp,
                 Err(error) => {
                     port.refusal = Some(format!("native XDP was refused: {}", error.root_cause()))
@@ -219,13 +232,27 @@ impl Attachments {
         Ok(changed([("TC filter", filter), ("XDP program", xdp)]))
     }
 
+    /// Returns whether the filter had to be attached.
+    fn ensure_tc(
+        &self,
+        interface: &Interface,
+        program: Program,
+        programs: &mut Programs,
+        pins: &Pins,
+    ) -> Result<bool> {
+        let attached = filter::ensure(&self.route, interface.index, programs, program)?;
+        let pin = pins.link(interface.index, "tcx");
+        if let Err(error) = link::ensure_tcx(interface, programs.classifier(program)?, &pin) {
+            tracing::trace!("{} has the filter alone: {error:#}", interface.name);
+        }
+        Ok(attached)
+    }
+
     fn prune(&self, pins: &Pins) -> Result<()> {
         let peer = self.pair.map(|pair| pair.peer);
         let used: Vec<_> =
             self.ports.keys().map(|port| port.0).chain(peer).chain(self.tunnel).collect();
-        for stale in pins.xdp_interfaces().into_iter().filter(|index| !used.contains(index)) {
-            pins::remove_link(&pins.xdp_link(stale))?;
-        }
+        pins.remove_links(|ifindex| !used.contains(&ifindex))?;
         detach_all_but(&used)
     }
 }

@@ -16,7 +16,7 @@ use crate::node::{MESH_MAC, Node, label, mac, run, tag};
 pub const TC_NEXT_FILTER: i32 = -1;
 pub const TC_OK: i32 = 0;
 pub const TC_SHOT: i32 = 2;
-pub const TC_STOLEN: i32 = 4;
+
 pub const TC_REDIRECT: i32 = 7;
 pub const XDP_PASS: i32 = 2;
 pub const XDP_REDIRECT: i32 = 4;

@@ -121,7 +121,7 @@ fn what_another_program_removes_is_put_back_and_named() {
     }
     let relay = chain.node(2);
     relay.enter();
-    fs::remove_file(relay.options.pin_dir.join(format!("layout-1/xdp-{}", ifindex("to1"))))
+    fs::remove_file(relay.options.pin_dir.join(format!("layout-1/link-{}-xdp", ifindex("to1"))))
         .unwrap();
     wait_for(|| (!run("ip link show to1").contains("xdp")).then_some(()));
     assert_eq!(relay.datapath().maintain(), ["put back the XDP program of to1"]);

@@ -171,7 +171,7 @@ fn each_frame_gets_its_verdict_at_both_hooks() {
             Outcome::Relayed(out) | Outcome::RelayedByTc(out) => (TC_REDIRECT, 0, out.bytes()),
             Outcome::Delivered(packet) => (TC_REDIRECT, 0, on_mesh0(&packet)),
             Outcome::Marked(mark) => (TC_OK, mark, frame),
-            Outcome::Consumed => (TC_STOLEN, 0, frame),
+            Outcome::Consumed => (TC_OK, 0, frame),
             Outcome::Ignored => (TC_NEXT_FILTER, 0, frame),
             Outcome::Dropped(_) => (TC_SHOT, 0, frame),
         };

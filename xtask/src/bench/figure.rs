@@ -81,7 +81,7 @@ impl Row {
             Target::AtLeast(limit) => ours >= limit,
             Target::TimesBelow(factor, peer) => ours * factor <= median(peer)?,
             Target::Within(factor, peer) => ours <= median(peer)? * factor,
-Target::TimesAbove(factor, peer) => ours >= median(peer)? * factor,
+            Target::TimesAbove(factor, peer) => ours >= median(peer)? * factor,
         })
     }
 
@@ -114,7 +114,7 @@ impl fmt::Display for Target {
             Self::TimesAbove(1.0, peer) => write!(formatter, "≥ {peer}"),
             Self::TimesBelow(factor, peer) => write!(formatter, "≤ {peer} / {factor}"),
             Self::Within(factor, peer) => write!(formatter, "≤ {peer} × {factor}"),
-Self::TimesAbove(factor, peer) => write!(formatter, "≥ {peer} × {factor}"),
+            Self::TimesAbove(factor, peer) => write!(formatter, "≥ {peer} × {factor}"),
         }
     }
 }

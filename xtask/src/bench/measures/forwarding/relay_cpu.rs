@@ -24,7 +24,8 @@ const ROUNDS: usize = 3000;
 
 fn take(bench: &mut Bench) {
     let labs = SUBJECTS.map(|subject| LINKS.map(|links| (subject, links, Lab::new())));
-    let chain = |(subject, links, lab): &(&str, _, _)| Chain::new(lab, subject, *links, "tso off", "auto");
+    let chain =
+        |(subject, links, lab): &(&str, _, _)| Chain::new(lab, subject, *links, "tso off", "auto");
     let chains: Vec<_> = labs.iter().flatten().map(chain).collect();
     let pipes: Vec<_> = chains.iter().map(Chain::pipe).collect();
     // A veth hands a packet to the sender's own processor, so the whole chain runs in its time.
