@@ -38,18 +38,17 @@ pub fn choose(skb: Skb, work: &mut Work) -> Option<&'static mut Flow> {
 #[inline(never)]
 fn find_able(work: &mut Work, table: &GatewayTable) {
     let key = &work.packet.key;
-    let mut owners = 0;
-    for index in 0..MAX_SOURCE_PINS {
-        if index as u8 >= reload(&table.pin_count) {
-            break;
-        }
-        let pin = &table.pins[index];
+    let owners = &mut work.among;
+    *owners = 0;
+    kernel::repeat(table.pin_count.into(), |index| {
+        let pin = &table.pins[index % MAX_SOURCE_PINS];
         if pin.prefix.mismatch(&key.source) | u32::from(pin.ipv6 ^ key.ipv6) == 0 {
-            owners |= pin.gateway;
+            *owners |= pin.gateway;
         }
-    }
+        true
+    });
     let family = if key.ipv6 == 0 { table.ipv4 } else { table.ipv6 };
-    work.able = if owners == 0 { family } else { family & owners };
+    work.able = if *owners == 0 { family } else { family & *owners };
 }
 
 /// Those of `able` that should get new flows.
@@ -106,17 +105,16 @@ pub fn take_turn(work: &mut Work, table: &GatewayTable, tokens: &mut Tokens, cos
 #[inline(always)]
 pub fn pick_highest(work: &mut Work, table: &GatewayTable, mut score: impl FnMut(usize) -> u32) {
     work.highest = 0;
-    for slot in 0..GATEWAY_SLOTS {
-        if slot as u8 >= reload(&table.slots) {
-            break;
-        }
+    kernel::repeat(table.slots.into(), |slot| {
+        let slot = slot % GATEWAY_SLOTS;
         if reload(&work.among) >> slot & 1 != 0 {
             let score = score(slot);
             if score >= reload(&work.highest) {
                 (work.highest, work.slot) = (score, slot as u8);
             }
         }
-    }
+        true
+    });
 }
 
 #[inline(always)]

@@ -339,6 +339,16 @@ pub fn reload<T: Copy>(value: &T) -> T {
     unsafe { core::ptr::read_volatile(value) }
 }
 
+/// Calls `step` with 0, 1 and so on below `count`, until it returns false. Unlike a plain loop,
+/// this is not verified once for each round, which would slow down every start of the daemon.
+#[inline(always)]
+pub fn repeat<F: FnMut(usize) -> bool>(count: u32, mut step: F) {
+    extern "C" fn round<F: FnMut(usize) -> bool>(index: u32, step: &mut F) -> i64 {
+        (!step(index as usize)).into()
+    }
+    call!(bpf_loop(count, round::<F> as *mut _, (&raw mut step).cast(), 0));
+}
+
 /// Lets `fill` write a record into a ring buffer. Returns false if there is no room.
 #[inline(always)]
 pub fn publish<T: FromBytes + 'static>(ring: &RingBuf, fill: impl FnOnce(&mut T)) -> bool {

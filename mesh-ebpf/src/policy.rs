@@ -3,7 +3,7 @@
 use mesh_common::maps::{MAX_POLICIES, PolicyRow};
 
 use crate::encapsulate::Work;
-use crate::kernel::{Table, reload};
+use crate::kernel::{self, Table, reload};
 use crate::maps::POLICIES;
 
 /// Sets the class to that of the first row that the packet matches, if any.
@@ -14,16 +14,13 @@ pub fn classify(work: &mut Work) {
     // A fragment that came before its first has no ports, though its protocol does.
     let has_ports = key.has_ports() && key.source_port | key.destination_port != 0;
     work.traits = PolicyRow::traits(key.protocol, work.packet.dscp, key.ipv6, has_ports);
-    for index in 0..MAX_POLICIES {
-        if index as u32 >= reload(&table.count) {
-            break;
-        }
-        let row = &table.rows[index];
-        if matches(row, work) {
+    kernel::repeat(table.count, |index| match &table.rows[index % MAX_POLICIES] {
+        row if matches(row, work) => {
             work.route.class = row.class;
-            break;
+            false
         }
-    }
+        _ => true,
+    });
 }
 
 /// It has one branch, where the plain form would have the verifier try a dozen for each row.

@@ -30,6 +30,8 @@ pub struct Local {
     pub node: NodeTag,
     /// The interface index of `mesh0`.
     pub mesh: u32,
+    /// The interface index of its peer.
+    pub peer: u32,
     pub mesh_mac: MacWords,
     pub reserved: u16,
 }
@@ -71,7 +73,7 @@ mod tests {
         let others = [size_of::<PolicyTable>(), size_of::<Local>(), size_of::<Notice>()];
         assert_eq!(
             (LAYOUT, links, routes, flows, others),
-            (1, [64, 40, 12], [8, 72, 20], [40, 96, 1376], [11268, 16, 76])
+            (1, [64, 40, 12], [8, 72, 20], [40, 96, 1376], [11268, 20, 76])
         );
     }
 }

@@ -18,7 +18,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 pub use self::choice::{Hook, Mode};
 use self::interface::{Interface, Netdev};
 use self::netlink::Netlink;
-use self::offload::Offloads;
+use self::offload::{MERGING, MERGING_AND_TCP, Offloads};
 use crate::pins::{self, Pins};
 use crate::programs::{Program, Programs};
 use crate::tables::Tables;
@@ -169,7 +169,8 @@ impl Attachments {
         let is_software =
             !self.ports.is_empty() && self.ports.values().all(|port| port.is_software);
         let name = Interface::get(&self.route, pair.mesh)?.name;
-        Ok(self.offloads.restrict(&name, is_software && !tables.gateways.is_spraying())?)
+        let keeps_tcp = is_software && !tables.gateways.is_spraying();
+        Ok(self.offloads.restrict(&name, if keeps_tcp { &MERGING_AND_TCP } else { &MERGING })?)
     }
 
     /// Returns the parts that were not as they should be.
@@ -183,10 +184,10 @@ impl Attachments {
         let mac = Interface::get(&self.route, pair.mesh)?.mac.context("it has no MAC address")?;
         let peer = Interface::get(&self.route, pair.peer)?;
         Ok(changed([
-            ("delivery address", tables.set_mesh(pair.mesh, mac)?),
+            ("delivery address", tables.set_mesh(pair, mac)?),
             (
                 "offload settings",
-                self.offloads.restrict(&peer.name, false)? | self.tune_pair(tables)?,
+                self.offloads.restrict(&peer.name, &[])? | self.tune_pair(tables)?,
             ),
             ("TC filter", self.ensure_tc(&peer, Program::Encapsulate, programs, pins)?),
         ]))

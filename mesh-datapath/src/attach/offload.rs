@@ -14,8 +14,11 @@ const NAME_WORDS: usize = 8;
 /// Features come in blocks of 32. All that matter here are in the first two.
 const BLOCKS: u32 = 2;
 
-/// The features that let `mesh0` pass on TCP in large packets with unfinished checksums.
-const TCP_OFFLOADS: [&str; 5] = [
+/// It lets `mesh0` merge the segments that it receives.
+pub const MERGING: [&str; 1] = ["rx-gro"];
+/// They also let it pass on TCP in large packets with unfinished checksums.
+pub const MERGING_AND_TCP: [&str; 6] = [
+    MERGING[0],
     "tx-checksum-ip-generic",
     "tx-tcp-segmentation",
     "tx-tcp6-segmentation",
@@ -44,12 +47,12 @@ impl Offloads {
         self.state(interface).is_ok_and(|state| state.active & checksums == 0)
     }
 
-    /// Turns off all checksum and segmentation offloads, but for TCP's if `keep_tcp`. Returns
-    /// whether that is a change.
-    pub fn restrict(&self, interface: &str, keep_tcp: bool) -> io::Result<bool> {
+    /// Turns off all offloads of checksums, segmenting and merging but those that `keep` names.
+    /// Returns whether that is a change.
+    pub fn restrict(&self, interface: &str, keep: &[&str]) -> io::Result<bool> {
         let state = self.state(interface)?;
-        let managed = state.changeable & self.features(is_transmit_offload);
-        let wanted = managed & self.features(|name| keep_tcp && TCP_OFFLOADS.contains(&name));
+        let managed = state.changeable & self.features(is_managed);
+        let wanted = managed & self.features(|name| keep.contains(&name));
         if state.requested & managed == wanted {
             return Ok(false);
         }
@@ -76,10 +79,8 @@ struct State {
     active: u64,
 }
 
-fn is_transmit_offload(name: &str) -> bool {
-    // That one is the kernel's own, in software.
-    name != "tx-generic-segmentation"
-        && (name.starts_with("tx-checksum")
-            || name.ends_with("-segmentation")
-            || name == "tx-gso-list")
+fn is_managed(name: &str) -> bool {
+    // The generic kind is the kernel's own, in software.
+    let segments = name.ends_with("-segmentation") && name != "tx-generic-segmentation";
+    segments || name.starts_with("tx-checksum") || name == "tx-gso-list" || name == MERGING[0]
 }

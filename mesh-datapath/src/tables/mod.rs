@@ -21,6 +21,7 @@ pub use self::gateways::GatewayStats;
 pub use self::map::MapFill;
 use self::map::{Array, Counters};
 pub use self::policies::Policy;
+use crate::Pair;
 use crate::{Options, Tunnel};
 
 pub struct Tables {
@@ -56,9 +57,9 @@ impl Tables {
     }
 
     /// Says where packets are delivered. Returns whether that is a change.
-    pub fn set_mesh(&mut self, ifindex: u32, mac: Mac) -> Result<bool> {
+    pub fn set_mesh(&mut self, pair: Pair, mac: Mac) -> Result<bool> {
         let old = self.local.get(0)?;
-        let new = Local { mesh: ifindex, mesh_mac: transmute!(mac.0), ..old };
+        let new = Local { mesh: pair.mesh, peer: pair.peer, mesh_mac: transmute!(mac.0), ..old };
         if new != old {
             self.local.set(0, new)?;
         }

@@ -54,6 +54,19 @@ fn no_packet_is_lost_while_daemons_are_away_or_programs_are_replaced() {
 }
 
 #[test]
+fn the_filters_alone_forward_when_all_pins_are_lost() {
+    require_root!();
+    let mut chain = Chain::new(Mode::Xdp, &[1500, 1500]);
+    for node in &mut chain.nodes {
+        node.stop();
+        node.enter();
+        fs::remove_dir_all(node.options.pin_dir.join("layout-1")).unwrap();
+        wait_for(|| (!run("ip link show").contains("xdp")).then_some(()));
+    }
+    crosses(&mut chain);
+}
+
+#[test]
 fn a_restart_finds_what_was_written() {
     require_root!();
     let mut node = subject();
@@ -111,6 +124,7 @@ fn what_another_program_removes_is_put_back_and_named() {
         (3, "tc filter del dev to2 ingress", "TC filter of to2"),
         (1, "tc qdisc del dev peer clsact", "TC filter of mesh0"),
         (1, "ethtool -K mesh0 tx on", "offload settings of mesh0"),
+        (1, "ethtool -K peer gro on", "offload settings of mesh0"),
         (3, "ip link set mesh0 address 02:00:00:00:00:99", "delivery address of mesh0"),
     ];
     for (number, damage, part) in rows {

@@ -12,8 +12,8 @@ use zerocopy::{Immutable, IntoBytes, transmute};
 /// A node on which all three programs are loaded.
 pub struct Pinned(pub Node);
 
-/// Runs a program once on a frame that comes in on the loopback interface.
-pub type Runner = Box<dyn Fn(&[u8]) -> TestRunResult>;
+/// Runs a program on a frame from the loopback interface, and then on its own output, so many times.
+pub type Runner = Box<dyn Fn(&[u8], u32) -> TestRunResult>;
 
 impl Pinned {
     pub fn new(lab: &Lab) -> Self {
@@ -78,8 +78,8 @@ fn runner<P>(program: P) -> Runner
 where
     P: for<'a> TestRun<Opts<'a> = TestRunOptions<'a>, Result = TestRunResult> + 'static,
 {
-    Box::new(move |frame| {
-        let options = TestRunOptions { data_in: Some(frame), ..TestRunOptions::new() };
+    Box::new(move |frame, repeat| {
+        let options = TestRunOptions { data_in: Some(frame), repeat, ..TestRunOptions::new() };
         program.test_run(options).expect("run the program")
     })
 }

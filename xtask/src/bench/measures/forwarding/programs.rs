@@ -31,12 +31,18 @@ const fn relay_time(name: &'static str) -> Figure {
     Figure { name, unit: "ns", target: Some(Target::AtMost(30.0)) }
 }
 
+const fn lone_time(name: &'static str) -> Figure {
+    Figure { name, unit: "ns", target: Some(Target::Within(1.1, "2 hops")) }
+}
+
 const fn encapsulation_time(name: &'static str) -> Figure {
     Figure { name, unit: "ns", target: Some(Target::Within(1.5, SMALL)) }
 }
 
-const XDP: Figure = relay_time("In the XDP relay program");
-const TC: Figure = relay_time("In the TC relay program");
+const XDP: [Figure; 2] =
+    [relay_time("XDP relay program, back to back"), lone_time("XDP relay program, a lone frame")];
+const TC: [Figure; 2] =
+    [relay_time("TC relay program, back to back"), lone_time("TC relay program, a lone frame")];
 const TO_GATEWAYS: Figure = encapsulation_time("Encapsulating for gateways");
 const TO_NODES: Figure = encapsulation_time("Encapsulating for nodes");
 const MAPS: Figure = Figure { name: "BPF maps at 65,000 flows", unit: "MiB", target: None };
@@ -60,7 +66,7 @@ fn with_links(lab: &Lab) -> Pinned {
         ..Link::default()
     };
     for label in [IN, OUT] {
-        node.set_link(Link { label, ..link });
+        node.set_link(Link { label, peer_label: IN, ..link });
     }
     node
 }
@@ -70,7 +76,7 @@ fn with_links(lab: &Lab) -> Pinned {
 fn time(run: &Runner, frames: &[Vec<u8>], verdict: u32) -> f64 {
     let foreign = [0xFF; 64];
     let nanos = |frame: &[u8], verdict: Option<u32>| {
-        let result = run(frame);
+        let result = run(frame, 1);
         assert!(verdict.is_none_or(|verdict| verdict == result.return_value), "{result:?}");
         result.duration.as_nanos() as f64
     };
@@ -88,25 +94,33 @@ fn relay(bench: &mut Bench) {
     let node = with_links(&lab);
     node.0.enter(|| {
         pin(0, cpus()[0]);
-        for (figure, run, verdict) in
+        for ([in_a_row, alone], run, verdict) in
             [(XDP, node.xdp(), XDP_REDIRECT), (TC, node.tc("mesh_port"), TC_ACT_REDIRECT)]
         {
+            bench.record(&in_a_row, MESH_CTL, time_in_a_row(&run, verdict));
             for hops in [32, 2] {
-                bench.record(
-                    &figure,
-                    &format!("{hops} hops"),
-                    time(&run, &[at_last_relay(hops)], verdict),
-                );
+                let nanos = time(&run, &[on_route(hops, hops - 2)], verdict);
+                bench.record(&alone, &format!("{hops} hops"), nanos);
             }
         }
     });
 }
 
-fn at_last_relay(hops: u8) -> Vec<u8> {
-    let header = DataHeader {
-        index: hops - 2,
-        ..DataHeader::new(Kind::Ipv4, hops, IN, NodeTag(1), NodeTag(2))
+/// The mean nanoseconds for all the relays of the longest route, with nothing taken off.
+fn time_in_a_row(run: &Runner, verdict: u32) -> f64 {
+    let frame = on_route(32, 0);
+    let nanos = |_| {
+        let result = run(&frame, 31);
+        assert_eq!(result.return_value, verdict);
+        result.duration.as_nanos() as f64
     };
+    median((0..RUNS / 10).map(nanos).collect())
+}
+
+/// A frame whose every next link leads back in.
+fn on_route(hops: u8, index: u8) -> Vec<u8> {
+    let header =
+        DataHeader { index, ..DataHeader::new(Kind::Ipv4, hops, IN, NodeTag(1), NodeTag(2)) };
     let route = OUT.0.to_be_bytes().repeat(usize::from(hops) - 1);
     let mut frame =
         [&[0; 12][..], &ETHERTYPE_DATA.to_be_bytes(), header.as_bytes(), &route].concat();
@@ -126,7 +140,7 @@ fn encapsulate(bench: &mut Bench) {
             let run = node.tc("mesh_encap");
             // The first packet of each flow makes its entry. All later ones are sprayed.
             for frame in &outward {
-                assert!(run(frame).data_size_out as usize > frame.len(), "it is encapsulated");
+                assert!(run(frame, 1).data_size_out as usize > frame.len(), "it is encapsulated");
             }
             bench.record(&TO_GATEWAYS, subject, time(&run, &outward, TC_ACT_REDIRECT));
             bench.record(&TO_NODES, subject, time(&run, &inward, TC_ACT_REDIRECT));
