@@ -78,7 +78,8 @@ fn try_load(pins: &Pins, options: &Options) -> Result<(Programs, Tables, Rings)>
     let rings = Rings { notices, log: EbpfLogger::init(&mut ebpf)? };
     let mut programs = Programs(ebpf);
     for program in [Program::Port, Program::Encapsulate, Program::Tunnel] {
-        programs.classifier(program)?.load()?;
+        let program = programs.classifier(program)?;
+        verify(|| program.load())?;
     }
     Ok((programs, tables, rings))
 }
@@ -89,6 +90,19 @@ fn load_maps(pins: &Pins, options: &Options) -> Result<Ebpf> {
         .default_map_pin_directory(pins.directory())
         .map_max_entries("FLOWS", options.max_flows)
         .load(OBJECT)?)
+}
+
+/// Loads a program, and again if need be: the verifier gives up whenever a signal arrives.
+pub fn verify(mut load: impl FnMut() -> Result<(), ProgramError>) -> Result<(), ProgramError> {
+    const RETRIES: usize = 100;
+    for _ in 0..RETRIES {
+        match load() {
+            Err(ProgramError::LoadError { io_error, .. })
+                if io_error.kind() == io::ErrorKind::WouldBlock => {}
+            outcome => return outcome,
+        }
+    }
+    load()
 }
 
 /// Turns the loader's error into one line with a remedy.
@@ -138,7 +152,7 @@ impl Programs {
     pub fn xdp(&mut self) -> Result<&mut Xdp> {
         let xdp: &mut Xdp = self.get_mut(Program::Xdp).try_into()?;
         if xdp.fd().is_err() {
-            xdp.load().map_err(|error| explain(error.into()))?;
+            verify(|| xdp.load()).map_err(|error| explain(error.into()))?;
         }
         Ok(xdp)
     }
@@ -166,5 +180,22 @@ impl Programs {
             mark: after[MARK],
             priority: after[PRIORITY],
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_load_that_a_signal_cut_short_is_tried_again() {
+        for (code, succeeds) in [(libc::EAGAIN, true), (libc::EACCES, false)] {
+            let failure = || ProgramError::LoadError {
+                io_error: io::Error::from_raw_os_error(code),
+                verifier_log: aya_obj::VerifierLog::new(String::new()),
+            };
+            let mut failures = vec![failure(), failure()];
+            assert_eq!(verify(|| failures.pop().map_or(Ok(()), Err)).is_ok(), succeeds);
+        }
     }
 }

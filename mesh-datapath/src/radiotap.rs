@@ -10,7 +10,7 @@ use aya::{Ebpf, EbpfLoader};
 use mesh_common::radiotap::{MAX_PEERS, PeerCounters};
 use socket2::{Socket, Type};
 
-use crate::programs::explain;
+use crate::programs::{explain, verify};
 use crate::sockets::packet_socket;
 use crate::sys::{self, Plain};
 use crate::tables::map::{Array, take};
@@ -75,7 +75,8 @@ impl Radiotap {
 
 fn load() -> Result<Ebpf> {
     let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT)?;
-    program(&mut ebpf)?.load()?;
+    let unloaded = program(&mut ebpf)?;
+    verify(|| unloaded.load())?;
     Ok(ebpf)
 }
 
