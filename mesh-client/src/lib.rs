@@ -19,12 +19,14 @@
 
 mod answers;
 mod client;
+mod policy;
 mod protocol;
 mod radio;
 
 pub use answers::{Applied, Event, Flow, Interface, Setting, Status, Topology};
 pub use client::{Client, Error};
 pub use mesh_proto::{NodeId, view};
+pub use policy::{Policy, PolicyStatus};
 pub use protocol::{
     Code, LinkReport, LinkSelector, MAX_REQUEST_LEN, Refusal, Reply, Request, VERSION,
 };

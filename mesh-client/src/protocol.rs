@@ -31,7 +31,24 @@ pub enum Request {
     /// [`Topology`](crate::Topology).
     Topology,
     /// A list of [`FoundRoute`](crate::view::FoundRoute), best first, from a search made now.
-    RouteGet { address: IpAddr },
+    RouteGet {
+        address: IpAddr,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        rule: Option<String>,
+    },
+    /// A socket mark, as a `u32`. See [`Client::mark_for`](crate::Client::mark_for).
+    RouteMark { rule: String, path: Vec<crate::NodeId> },
+    /// A list of [`PolicyStatus`](crate::PolicyStatus), in the order that they are matched.
+    PolicyList,
+    /// [`Applied`](crate::Applied).
+    PolicyAdd {
+        policy: crate::Policy,
+        /// It is matched before the others.
+        #[serde(default)]
+        first: bool,
+    },
+    /// [`Applied`](crate::Applied).
+    PolicyRemove { name: String },
     /// A list of [`TraceHop`](crate::view::TraceHop), which is empty if there is no route.
     Trace { address: IpAddr },
     /// `()`, and then a reply for each [`Event`](crate::Event) as it happens.
@@ -90,8 +107,10 @@ impl Request {
     /// Whether anyone may ask this. The rest is for root and the daemon's `control_group`.
     pub fn is_public(&self) -> bool {
         use Request::*;
-        matches!(self, Status | Neighbors | Routes | Gateways | Flows { .. } | Ranking | Topology)
-            || matches!(self, Radios)
+        matches!(
+            self,
+            Status | Neighbors | Routes | Gateways | Flows { .. } | Ranking | Topology | PolicyList
+        ) || matches!(self, Radios)
             || matches!(self, RouteGet { .. } | Trace { .. } | Events | RecentEvents | Get { .. })
     }
 

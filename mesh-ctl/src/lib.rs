@@ -5,5 +5,6 @@ pub mod config;
 pub mod daemon;
 mod gateway;
 pub mod host;
+mod policy;
 pub mod radio;
 pub mod text;

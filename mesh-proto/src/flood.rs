@@ -271,18 +271,21 @@ impl Node {
     pub(crate) fn flood_port(&mut self, port: PortId, message: &Message) {
         self.transmit(port, Mac::BROADCAST, message);
         let Message::Query(Query { insist: true, report, .. }) = message else { return };
-        let lossy = self.links.iter().filter(|link| {
-            let needy = |hop: Hop| hop.etx > LOSSY_ETX && report.path.position(hop.node).is_none();
-            link.port == port && link.hop.is_some_and(needy)
-        });
+        for mac in self.lossy_neighbors(port, &report.path) {
+            self.transmit(port, mac, message);
+        }
+    }
+
+    /// Picks the neighbours on `port` that get a flood by unicast, of those not on its `path`.
+    pub(crate) fn lossy_neighbors(&mut self, port: PortId, path: &Path) -> Vec<Mac> {
+        let needy = |hop: Hop| hop.etx > LOSSY_ETX && path.position(hop.node).is_none();
+        let lossy =
+            self.links.iter().filter(|link| link.port == port && link.hop.is_some_and(needy));
         // Collisions make every link look lossy, and unicasts to all would keep them so.
         let crowded = self.floods.are_crowded();
-        let lossy = lossy.filter(|link| !crowded || !link.is_busy(&self.ctx));
-        for mac in lossy.map(|link| link.mac).take(MAX_UNICASTS).collect::<Vec<_>>() {
-            if !crowded || self.floods.unicasts.take(self.ctx.now) {
-                self.transmit(port, mac, message);
-            }
-        }
+        let lossy = lossy.filter(|link| !crowded || !link.is_busy(&self.ctx)).take(MAX_UNICASTS);
+        let allowed = lossy.filter(|_| !crowded || self.floods.unicasts.take(self.ctx.now));
+        allowed.map(|link| link.mac).collect()
     }
 
     /// For a message that came over `label` and travels along `path`: the way back to its origin,

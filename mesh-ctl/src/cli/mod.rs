@@ -8,6 +8,7 @@ mod keygen;
 mod link;
 mod neighbors;
 pub mod output;
+mod policy;
 mod radios;
 mod ranking;
 mod route;
@@ -58,6 +59,8 @@ enum Command {
     Simulate(simulate::Args),
     #[command(subcommand)]
     Route(route::Args),
+    #[command(subcommand)]
+    Policy(policy::Args),
     Gateways(gateways::Args),
     Flows(flows::Args),
     Ranking(ranking::Args),
@@ -85,6 +88,7 @@ impl Cli {
             Command::Routes(args) => args.run(socket),
             Command::Simulate(args) => args.run(),
             Command::Route(args) => args.run(socket),
+            Command::Policy(args) => args.run(socket),
             Command::Gateways(args) => args.run(socket),
             Command::Flows(args) => args.run(socket),
             Command::Ranking(args) => args.run(socket),

@@ -4,12 +4,13 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use mesh_client::Request;
 use mesh_client::view::FoundRoute;
+use mesh_proto::rule::{Rule, RuleError};
 
 use super::ask;
 use super::output::{Format, figure, path};
 use super::table::Table;
 
-const EXAMPLE: &str = "Example:\n  mesh-ctl route get 198.18.0.4";
+const EXAMPLE: &str = "Example:\n  mesh-ctl route get 198.18.0.4 --rule 'MIN DELAY'";
 
 /// Search for routes
 #[derive(clap::Subcommand)]
@@ -20,6 +21,9 @@ pub enum Args {
     Get {
         /// A node, a host behind one, or an address beyond the gateways
         address: IpAddr,
+        /// Return only routes that fit this rule, with its metrics
+        #[arg(long, value_parser = rule)]
+        rule: Option<String>,
         #[command(flatten)]
         format: Format,
     },
@@ -27,14 +31,25 @@ pub enum Args {
 
 impl Args {
     pub fn run(self, socket: &Path) -> Result<()> {
-        let Self::Get { address, format } = self;
-        let routes: Vec<FoundRoute> = ask(socket, Request::RouteGet { address })?;
+        let Self::Get { address, rule, format } = self;
+        let nothing = match rule {
+            Some(_) => {
+                format!("no route to {address} fits the rule. Loosen it, or try without --rule")
+            }
+            None => no_route(address),
+        };
+        let routes: Vec<FoundRoute> = ask(socket, Request::RouteGet { address, rule })?;
         if format.json || !routes.is_empty() {
             format.show(&routes, |routes| table(routes))?;
         }
-        ensure!(!routes.is_empty(), no_route(address));
+        ensure!(!routes.is_empty(), nothing);
         Ok(())
     }
+}
+
+/// A rule as an argument. Only the daemon knows its variables.
+pub(super) fn rule(text: &str) -> Result<String, RuleError> {
+    Rule::check(text).map(|()| text.to_owned())
 }
 
 /// The error of a command that needed a route to `address`.

@@ -39,6 +39,7 @@ pub use start::run;
 
 use crate::config::{Config, Store};
 use crate::host::Link;
+use crate::policy::Policies;
 use crate::radio::RadioState;
 
 /// All that a running node holds.
@@ -51,6 +52,7 @@ pub struct Daemon {
     /// Those that the mesh runs on.
     pub ports: BTreeMap<PortId, Port>,
     pub problems: Problems,
+    pub(crate) policies: Policies,
     /// The ports that are Wi-Fi radios.
     radios: BTreeMap<PortId, RadioState>,
     journal: journal::Journal,
@@ -74,6 +76,7 @@ impl Daemon {
             links: Vec::new(),
             ports: BTreeMap::new(),
             problems: Problems::default(),
+            policies: Policies::default(),
             radios: BTreeMap::new(),
             journal: journal::Journal::new(),
             awaited: requests::Awaited::default(),

@@ -37,7 +37,17 @@ impl Daemon {
             Request::Set { key, value } => result(&self.set(&key, &value)?),
             Request::Reload => result(&self.reload()?),
             Request::Events => return Ok(Answer::Events(self.journal.subscribe())),
-            Request::RouteGet { address } => {
+            Request::PolicyList => result(&self.policy_list()?),
+            Request::PolicyAdd { policy, first } => result(&self.policy_add(&policy, first)?),
+            Request::PolicyRemove { name } => result(&self.policy_remove(&name)?),
+            Request::RouteMark { rule, path } => result(&self.route_mark(rule, path)?),
+            Request::RouteGet { address, rule: Some(rule) } => {
+                let rule = self.parse_rule(&rule)?;
+                return Ok(self
+                    .awaited
+                    .ask(|id| self.node.search_by_rule(now, id, address, &rule)));
+            }
+            Request::RouteGet { address, rule: None } => {
                 return Ok(self.awaited.ask(|id| self.node.search(now, id, address)));
             }
             Request::Trace { address } => {

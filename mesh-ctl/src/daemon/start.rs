@@ -45,6 +45,7 @@ pub async fn run(config_file: &Path) -> Result<()> {
     };
     let state = handle.with(StateFile::load_into);
     spawn_local(state_file::save_now_and_then(state.clone(), handle.clone()));
+    spawn_local(crate::policy::tend(handle.clone()));
     spawn_local(tuning::reload_on(hangup, handle.clone()));
     spawn_local(radios::follow(handle.clone()));
     spawn_local(service::feed_watchdog());
@@ -120,6 +121,7 @@ impl Daemon {
         for (port, mac) in drained {
             self.node.drain(now, port, mac, true);
         }
+        self.apply_policies();
         Ok(())
     }
 }

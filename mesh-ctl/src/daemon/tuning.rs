@@ -9,7 +9,7 @@ use tracing::warn;
 use super::{Daemon, Handle};
 
 impl Daemon {
-    pub(super) fn set(&mut self, key: &str, value: &str) -> Result<Applied> {
+    pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<Applied> {
         let applied = self.store.set(key, value)?;
         self.apply("set", &applied);
         Ok(applied)
@@ -29,6 +29,7 @@ impl Daemon {
         let now = self.now();
         self.node.set_settings(now, self.config().settings.clone());
         self.node.set_keys(now, self.store.keys().to_vec());
+        self.apply_policies();
         self.set_links(self.links.clone());
         self.recheck.notify_one();
         self.changes.send_replace(());

@@ -139,7 +139,6 @@ impl Link {
     /// Takes a hello. `complete` says that it lists all of its sender's neighbours.
     pub fn hear_hello(&mut self, ctx: &Context, hello: &Hello, us: Option<&Heard>, complete: bool) {
         self.hear_sequence(ctx, hello.sequence);
-        self.stability.hear(ctx.now, hello.sequence);
         self.last_heard = ctx.now;
         self.peer.mtu = hello.mtu;
         self.peer.hello_interval =
@@ -167,6 +166,7 @@ impl Link {
     /// Takes the number of a hello or beacon.
     pub fn hear_sequence(&mut self, ctx: &Context, sequence: u16) {
         let busy = ctx.settings.car.enabled && self.is_active() && self.is_busy(ctx);
+        self.stability.hear(ctx.now, sequence);
         self.delivery.hear(sequence, busy || self.state == LinkState::Down);
     }
 

@@ -12,7 +12,7 @@ use crate::event::Counter;
 use crate::path::Path;
 use crate::rule::{Frontier, MAX_COPIES, Metric, Quantity};
 use crate::wire::{RuleQuery, RuleReply, Stamp, Survey};
-use crate::{Family, Mac, Node, NodeId, Time};
+use crate::{Family, Mac, Node, NodeId, PortId, Time};
 
 const MAX_FLOODS: usize = 256;
 /// The most copies of one query that wait to be forwarded, and that its destination chooses from.
@@ -21,6 +21,8 @@ const MAX_HELD: usize = 96;
 const MEMORY: Duration = secs(5);
 /// The longest random wait, in which better copies can overtake worse ones.
 const FORWARD_DELAY: Duration = millis(10);
+/// How many copies of an insistent query go to lossy neighbours by unicast.
+const INSISTENT_COPIES: usize = 3;
 
 pub(super) struct RuleFlood {
     /// The first copy. All others must ask the same.
@@ -115,13 +117,29 @@ impl Node {
         }
         let mut query = flood.query.clone();
         (query.survey.path, query.survey.tallies) = (copy.path.clone(), copy.tallies.clone());
-        let message = query.into();
+        let insist = query.insist && flood.frontier.admitted() <= INSISTENT_COPIES;
         ports.sort_unstable();
         ports.dedup();
         for port in ports {
-            self.ctx.count(Counter::RuleCopiesForwarded);
-            self.transmit(port, Mac::BROADCAST, &message);
+            let frames = self.flood_rule_query(port, query.clone(), insist);
+            self.ctx.add(Counter::RuleCopiesForwarded, frames);
         }
+    }
+
+    /// Returns the number of frames sent.
+    pub(super) fn flood_rule_query(
+        &mut self,
+        port: PortId,
+        query: RuleQuery,
+        insist: bool,
+    ) -> usize {
+        let lossy =
+            if insist { self.lossy_neighbors(port, &query.survey.path) } else { Vec::new() };
+        let message = query.into();
+        for mac in [Mac::BROADCAST].iter().chain(&lossy) {
+            self.transmit(port, *mac, &message);
+        }
+        1 + lossy.len()
     }
 
     /// How closely this node matches `target`, if it answers for it.

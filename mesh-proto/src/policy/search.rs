@@ -171,7 +171,10 @@ impl Node {
         let survey = self.survey(rule.clone(), Path::at(self.ctx.id));
         self.policies.searches[index].stamps.push(survey.stamp);
         self.ctx.count(Counter::RuleQueriesSent);
-        self.broadcast(RuleQuery { survey, target, allowance });
+        let query = RuleQuery { survey, target, allowance, insist: allowance == MAX_COPIES };
+        for port in self.flood_ports() {
+            self.flood_rule_query(port, query.clone(), query.insist);
+        }
         if again {
             self.search_progressed(target, &rule, Progress::Slow);
         }

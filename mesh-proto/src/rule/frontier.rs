@@ -16,7 +16,7 @@ pub const MAX_COPIES: u8 = 24;
 const LENGTHS: usize = 8;
 
 /// A forwarded copy, reduced to what later ones are compared with.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 struct Forwarded {
     /// Lower is better in each, whatever the rest of the route adds.
     costs: Vec<Milli>,
@@ -62,11 +62,16 @@ impl Frontier {
             first_hop: path.get(1).copied(),
         };
         let admitted = match gains_by_detour(rule) {
+            _ if self.copies.contains(&copy) => false,
             true => self.suits_a_detour(&copy, rule.wanted(), allowance),
             false => self.suits(&copy, rule.wanted(), allowance),
         };
         self.copies.extend(admitted.then_some(copy));
         admitted
+    }
+
+    pub fn admitted(&self) -> usize {
+        self.copies.len()
     }
 
     fn better_than(&self, copy: &Forwarded) -> impl Iterator<Item = &Forwarded> {

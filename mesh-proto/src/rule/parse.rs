@@ -22,6 +22,15 @@ type Condition = Vec<Step>;
 
 impl Rule {
     pub fn parse(text: &str, variables: &Variables) -> Result<Self, RuleError> {
+        Self::parse_with(text, Some(variables))
+    }
+
+    /// Checks all of a rule that can be checked without knowing the variables.
+    pub fn check(text: &str) -> Result<(), RuleError> {
+        Self::parse_with(text, None).map(drop)
+    }
+
+    fn parse_with(text: &str, variables: Option<&Variables>) -> Result<Self, RuleError> {
         if text.len() > MAX_LENGTH {
             let end = text.floor_char_boundary(MAX_LENGTH);
             let cause = format!("a rule holds at most {MAX_LENGTH} bytes");
@@ -46,7 +55,8 @@ struct Scope {
 
 struct Parser<'a> {
     text: &'a str,
-    variables: &'a Variables,
+    /// With `None`, any name will do.
+    variables: Option<&'a Variables>,
     /// Never empty: the last token is not consumed.
     rest: &'a [Token<'a>],
     objectives: Vec<Objective>,
@@ -207,9 +217,10 @@ impl<'a> Parser<'a> {
     }
 
     fn variable(&self, word: &str) -> Result<f64, String> {
-        let found = self.variables.iter().find(|(name, _)| same_word(name, word));
+        let Some(variables) = self.variables else { return Ok(0.0) };
+        let found = variables.iter().find(|(name, _)| same_word(name, word));
         found.map(|(_, value)| *value).ok_or_else(|| {
-            let hint = match text::nearest(word, self.variables.keys().map(String::as_str)) {
+            let hint = match text::nearest(word, variables.keys().map(String::as_str)) {
                 Some(name) => format!("did you mean {}?", quoted(name)),
                 None => "write a number, or define it there".to_owned(),
             };

@@ -29,6 +29,8 @@ pub struct RuleQuery {
     pub target: IpAddr,
     /// The most copies that each relay forwards.
     pub allowance: u8,
+    /// Each relay also sends its first copies to its lossy neighbours by unicast.
+    pub insist: bool,
 }
 
 /// Travels along a route in use, and measures it again.

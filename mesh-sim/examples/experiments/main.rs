@@ -3,6 +3,7 @@
 mod congestion;
 mod preemption;
 mod ranking;
+mod rules;
 mod scale;
 
 use std::fs;
@@ -20,6 +21,7 @@ enum Experiment {
     Towns,
     Preemption,
     Congestion,
+    Rules,
     Scale,
 }
 
@@ -28,7 +30,7 @@ enum Experiment {
 struct Options {
     /// The experiments to run [default: all]
     experiments: Vec<Experiment>,
-    /// A NetJSON graph for the towns experiment, which is skipped without one
+    /// A NetJSON graph for the towns and rules experiments, which are skipped without one
     #[arg(long, value_name = "FILE")]
     town: Vec<PathBuf>,
     /// Runs for each row, in place of the experiment's own number
@@ -50,6 +52,7 @@ fn main() -> Result<()> {
         Experiment::Towns => ranking::towns(&options),
         Experiment::Preemption => preemption::sweep(&options),
         Experiment::Congestion => congestion::chain(&options),
+        Experiment::Rules => rules::floods(&options),
         Experiment::Scale => scale::table(),
     })
 }

@@ -16,6 +16,7 @@ mod packet_sizes;
 mod radios;
 mod refusals;
 mod restart;
+mod rules;
 mod startup;
 mod state_file;
 mod strangers;

@@ -5,6 +5,7 @@ mod failover;
 mod forwarding;
 mod gateways;
 mod restart;
+mod rule;
 mod town;
 mod wifi;
 
@@ -28,6 +29,7 @@ pub const MEASURES: &[Measure] = &[
     gateways::PACKETS,
     gateways::UPLINK,
     restart::MEASURE,
+    rule::MEASURE,
     town::MEASURE,
     wifi::MEASURE,
 ];

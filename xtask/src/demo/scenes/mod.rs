@@ -4,10 +4,17 @@ mod discovery;
 mod fade;
 mod failover;
 mod gateways;
+mod rules;
 mod traffic;
 
 use super::Scene;
 
 /// In the order that they play.
-pub const SCENES: &[Scene] =
-    &[discovery::SCENE, traffic::SCENE, failover::SCENE, fade::SCENE, gateways::SCENE];
+pub const SCENES: &[Scene] = &[
+    discovery::SCENE,
+    traffic::SCENE,
+    failover::SCENE,
+    fade::SCENE,
+    rules::SCENE,
+    gateways::SCENE,
+];
