@@ -8,6 +8,7 @@ pub const PACKAGES: &[(&str, &[Purpose])] = &[
     ("batctl", &[Test, Bench]),
     ("busybox-static", &[Test, Bench]),
     ("ethtool", &[Lab]),
+    ("g++", &[Test]),
     ("git", &[Test]),
     ("hostapd", &[Test, Bench]),
     ("iproute2", &[Lab]),
