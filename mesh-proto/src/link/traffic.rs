@@ -10,8 +10,9 @@ use crate::wire::Receipt;
 
 /// The window of the byte rate.
 const WINDOW: Duration = secs(1);
-/// The time between receipts while packets arrive, and once they have stopped.
-const RECEIPT_GAPS: (Duration, Duration) = (millis(95), millis(500));
+/// The time between receipts while packets arrive, and once they have stopped. Two must fit into
+/// the shortest run of lost echoes that breaks a link, or a queue that has just filled breaks it.
+const RECEIPT_GAPS: (Duration, Duration) = (millis(45), millis(500));
 
 #[derive(Debug)]
 pub(crate) struct Traffic {

@@ -221,9 +221,9 @@ impl Node {
             link.active_until = Some(now + LINGER);
         }
         let car = &self.ctx.settings.car;
-        // When both directions are full, receipts drown too. A neighbour that could not hear us
-        // would stop sending, so its packets vouch for the link.
-        if car.enabled && counters.rx_packets > before.rx_packets && link.is_busy(&self.ctx) {
+        // A queue that fills on the way here drowns echoes and receipts before any delay shows. A
+        // neighbour that could not hear us would stop sending, so its packets vouch for the link.
+        if car.enabled && counters.rx_packets > before.rx_packets {
             link.failures.clear();
         }
         let refused = counters.redirect_failures.saturating_sub(before.redirect_failures);
@@ -242,6 +242,10 @@ impl Node {
         let progress = link.traffic.acknowledge(now, receipt, in_flight);
         if car.enabled && progress.rising {
             link.failures.clear();
+            if progress.lost > 0 && link.is_busy(&self.ctx) {
+                let reason = "lost packets are put down to congestion, since others still arrive";
+                self.ctx.rare_event(EventKind::LinkCongested, self.link_subject(label), reason);
+            }
         } else {
             link.failures.packets_lost(car, now, progress.lost);
         }

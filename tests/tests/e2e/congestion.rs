@@ -3,20 +3,19 @@
 use mesh_lab::*;
 
 /// Two paths, with a-d offered three times its capacity. The nodes are not told its rate.
-fn overloaded(lab: &Lab, car: bool) -> (TwoPaths, Stream) {
+fn overloaded(lab: &Lab, car: bool) -> (TwoPaths, [Stream; 2]) {
     let mesh = TwoPaths::new(lab);
     mesh.ad.rate(TwoPaths::NARROW_MBIT);
     lab.configure("car.enabled", car);
     lab.start();
-    drop(mesh.settled_stream());
-    let load = mesh.overload();
-    (mesh, load)
+    let streams = [mesh.settled_stream(), mesh.overload()];
+    (mesh, streams)
 }
 
 #[test]
 fn an_overloaded_link_is_kept_and_its_real_break_is_still_found() {
     let lab = Lab::new();
-    let (TwoPaths { s, a, d, ad, .. }, load) = overloaded(&lab, true);
+    let (TwoPaths { s, a, d, ad, .. }, [_stream, load]) = overloaded(&lab, true);
     let events = a.events();
     let breaks = || a.neighbor_count(&d, "breaks") + d.neighbor_count(&a, "breaks");
     holds_for(secs(30), "no break is declared", || breaks() == 0);
