@@ -135,7 +135,9 @@ impl<F: Frame> Arrival<F> {
         *self.slot = self.from.label.0.to_be();
         self.head.header.index += 1;
         self.head.header.ingress = to.peer_label.0.into();
-        self.head.ethernet = Ethernet::over(to);
+        // Assigning the whole Ethernet header would take both addresses through the stack.
+        self.head.ethernet.destination = to.peer_mac;
+        self.head.ethernet.source = to.local_mac;
         Ok(())
     }
 
