@@ -1,6 +1,6 @@
 //! What the commands print.
 
-use mesh_lab::{Lab, json, wait_until};
+use mesh_lab::{Lab, json, wait_for, wait_until};
 
 use crate::operator::{loner, pair, problems, wait_for_health, wait_for_problem};
 
@@ -35,11 +35,13 @@ fn trace_and_topology_show_the_path_and_nothing_found_is_status_1() {
     lab.wire_chain([&s, &r, &d]);
     lab.start();
     s.wait_reaches(&d);
-    let hops = s.rows(&format!("trace {d}"));
+    let hops = wait_for("every hop answers", || {
+        let hops = s.rows(&format!("trace {d}"));
+        (!hops.is_empty() && hops.iter().all(|hop| hop["rtt_ms"].is_f64())).then_some(hops)
+    });
     let names: Vec<_> =
         hops.iter().map(|hop| s.name_of(hop["address"].as_str().unwrap())).collect();
     assert_eq!(names, ["r", "d"]);
-    assert!(hops.iter().all(|hop| hop["rtt_ms"].is_f64()), "{hops:?}");
 
     let graph = s.json("topology");
     assert_eq!(

@@ -4,6 +4,7 @@ mod discovery;
 mod fade;
 mod failover;
 mod gateways;
+mod restart;
 mod rules;
 mod traffic;
 
@@ -15,6 +16,7 @@ pub const SCENES: &[Scene] = &[
     traffic::SCENE,
     failover::SCENE,
     fade::SCENE,
+    restart::SCENE,
     rules::SCENE,
     gateways::SCENE,
 ];
