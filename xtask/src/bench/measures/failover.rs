@@ -2,7 +2,7 @@ use std::thread::sleep;
 
 use mesh_lab::{Lab, Router, Stream, TwoPaths, secs};
 
-use super::{MESH_CTL, ROUTERS};
+use super::{MESH_CTL, ROUTERS, on_each};
 use crate::bench::{Bench, Figure, Measure, Target};
 
 pub const SILENCE: Measure = Measure {
@@ -11,7 +11,7 @@ pub const SILENCE: Measure = Measure {
     repeats: 5,
     take: |bench| {
         let figure = lost("Lost on a silent break", 250.0);
-        beside_babeld(bench, &figure, |mesh| _ = mesh.ad.cut());
+        beside_babeld(bench, &figure, |router| lost_to(router, |mesh| _ = mesh.ad.cut()));
     },
 };
 
@@ -21,7 +21,7 @@ pub const CARRIER: Measure = Measure {
     repeats: 5,
     take: |bench| {
         let figure = lost("Lost on carrier loss", 50.0);
-        beside_babeld(bench, &figure, |mesh| _ = mesh.ad.carrier(false));
+        beside_babeld(bench, &figure, |router| lost_to(router, |mesh| _ = mesh.ad.carrier(false)));
     },
 };
 
@@ -62,10 +62,15 @@ pub const fn lost(name: &'static str, most: f64) -> Figure {
     Figure { name, unit: "ms", target: Some(Target::AtMost(most)) }
 }
 
-fn beside_babeld(bench: &mut Bench, figure: &Figure, fault: fn(&TwoPaths)) {
-    for (subject, router) in ROUTERS {
-        bench.record(figure, subject, lost_ms(|lab| lab.use_router(router), fault));
+/// Takes a figure for each router. Their labs are nearly idle, so they run side by side.
+pub fn beside_babeld(bench: &mut Bench, figure: &Figure, take: fn(Router) -> f64) {
+    for (subject, value) in on_each(&ROUTERS, |&(subject, router)| (subject, take(router))) {
+        bench.record(figure, subject, value);
     }
+}
+
+fn lost_to(router: Router, fault: fn(&TwoPaths)) -> f64 {
+    lost_ms(|lab| lab.use_router(router), fault)
 }
 
 fn lost_ms(prepare: impl FnOnce(&Lab), fault: fn(&TwoPaths)) -> f64 {
@@ -81,9 +86,9 @@ fn lost_ms(prepare: impl FnOnce(&Lab), fault: fn(&TwoPaths)) -> f64 {
 
 /// Waits until a router has a history of its links, and then to a random phase of its timers.
 pub fn let_settle(router: Router) {
-    // babeld rates a link by its last 16 hellos, which are 4 s apart unless it is told otherwise.
+    // babeld rates a link by its recent hellos, which are 4 s apart unless it is told otherwise.
     let history = match router {
-        Router::Babeld { hello } => hello.unwrap_or(secs(4)) * 16,
+        Router::Babeld { hello } => hello.unwrap_or(secs(4)) * 8,
         Router::MeshCtl => secs(5),
     };
     sleep(history + secs(4).mul_f64(rand::random()));

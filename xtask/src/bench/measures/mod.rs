@@ -43,3 +43,11 @@ const ROUTERS: [(&str, Router); 3] = [
     (BABELD, Router::Babeld { hello: None }),
     ("babeld, 100 ms hellos", Router::Babeld { hello: Some(millis(100)) }),
 ];
+
+/// Does `work` for all items at once, which suits work that mostly waits.
+fn on_each<I: Sync, T: Send>(items: &[I], work: impl Fn(&I) -> T + Sync) -> Vec<T> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = items.iter().map(|item| scope.spawn(|| work(item))).collect();
+        threads.into_iter().map(|thread| thread.join().expect("the work ends")).collect()
+    })
+}

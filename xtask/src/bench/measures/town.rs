@@ -1,11 +1,11 @@
 use std::collections::HashMap;
 use std::fs;
-use std::thread::{self, sleep};
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use mesh_lab::{Echo, Host, Lab, Node, Router, Value, binary, secs, wait_within};
 
-use super::{BABELD, MESH_CTL, ROUTERS};
+use super::{BABELD, MESH_CTL, ROUTERS, on_each};
 use crate::bench::Target::{AtLeast, AtMost, TimesBelow};
 use crate::bench::{Bench, Figure, Measure, Target};
 
@@ -28,7 +28,7 @@ const BINARY: Figure = figure("Size of the binary", "MiB", AtMost(8.0));
 const LONGEST_START: Duration = secs(120);
 /// Lets link estimates fill, and the effects of the first pings die down.
 const SETTLE: Duration = secs(60);
-const IDLE: Duration = secs(60);
+const IDLE: Duration = secs(32);
 /// From each node, one a second.
 const PINGS: usize = 30;
 const MIB: f64 = (1 << 20) as f64;
@@ -125,11 +125,4 @@ fn answered_share(clients: &[Node], server: &Host) -> f64 {
         (0..PINGS).filter(paced_ping).count()
     });
     answered.iter().sum::<usize>() as f64 / (clients.len() * PINGS) as f64
-}
-
-fn on_each<T: Send>(nodes: &[Node], work: impl Fn(&Node) -> T + Sync) -> Vec<T> {
-    thread::scope(|scope| {
-        let threads: Vec<_> = nodes.iter().map(|node| scope.spawn(|| work(node))).collect();
-        threads.into_iter().map(|thread| thread.join().expect("the work ends")).collect()
-    })
 }
