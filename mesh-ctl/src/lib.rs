@@ -5,6 +5,7 @@ pub mod config;
 pub mod daemon;
 mod gateway;
 pub mod host;
+mod metrics;
 mod policy;
 pub mod radio;
 pub mod text;

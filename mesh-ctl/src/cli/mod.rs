@@ -6,6 +6,7 @@ mod flows;
 mod gateways;
 mod keygen;
 mod link;
+mod manuals;
 mod neighbors;
 pub mod output;
 mod policy;
@@ -72,6 +73,7 @@ enum Command {
     Get(tune::Get),
     Set(tune::Set),
     Reload(tune::Reload),
+    Manuals(manuals::Args),
 }
 
 impl Cli {
@@ -99,6 +101,7 @@ impl Cli {
             Command::Get(args) => args.run(socket),
             Command::Set(args) => args.run(socket),
             Command::Reload(args) => args.run(socket),
+            Command::Manuals(args) => args.run(),
         }
     }
 }

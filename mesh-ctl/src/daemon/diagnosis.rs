@@ -60,7 +60,7 @@ impl Problems {
 
 impl Daemon {
     /// What is wrong, and what is merely worth knowing.
-    pub(super) fn diagnose(&mut self, snapshot: &Snapshot) -> (Vec<String>, Vec<String>) {
+    pub(crate) fn diagnose(&mut self, snapshot: &Snapshot) -> (Vec<String>, Vec<String>) {
         let Snapshot { interfaces, neighbors, gateways, .. } = snapshot;
         let mut problems = self.missing_interfaces();
         problems.extend(interfaces.iter().filter_map(interface_problem));

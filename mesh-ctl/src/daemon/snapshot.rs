@@ -1,7 +1,7 @@
 //! The node's whole state at one moment.
 
 use anyhow::Result;
-use mesh_client::{Interface, Status};
+use mesh_client::{Interface, PolicyStatus, Radio, Status};
 use mesh_datapath::{Hook, PortStatus, Stats};
 use mesh_proto::event::{Counter, EventKind};
 use mesh_proto::view::{Gateway, LinkState, Neighbor, Route};
@@ -16,11 +16,35 @@ pub struct Snapshot {
     pub neighbors: Vec<Neighbor>,
     pub routes: Vec<Route>,
     pub gateways: Vec<Gateway>,
+    pub radios: Vec<Radio>,
+    /// Those of the config, without the ones that applications' socket marks add.
+    pub policies: Vec<PolicyStatus>,
+    /// `None` unless the node is a gateway.
+    pub uplink_works: Option<bool>,
     pub counters: Vec<(Counter, u64)>,
     pub events: Vec<(EventKind, u64)>,
     pub discovery_times: Histogram,
     /// The forwarding plane's drops, map fill, gateway tokens and traffic by class.
     pub kernel: Stats,
+}
+
+#[cfg(test)]
+impl Snapshot {
+    pub fn empty() -> Self {
+        Self {
+            interfaces: Vec::new(),
+            neighbors: Vec::new(),
+            routes: Vec::new(),
+            gateways: Vec::new(),
+            radios: Vec::new(),
+            policies: Vec::new(),
+            uplink_works: None,
+            counters: Vec::new(),
+            events: Vec::new(),
+            discovery_times: discovery_histogram(),
+            kernel: Stats::default(),
+        }
+    }
 }
 
 pub fn discovery_histogram() -> Histogram {
@@ -41,6 +65,8 @@ fn gateway_counters(kernel: &Stats) -> [(&'static str, u64); 4] {
 
 impl Daemon {
     pub fn snapshot(&mut self) -> Result<Snapshot> {
+        let mut policies = self.policy_list()?;
+        policies.retain(|row| self.config().policies.iter().any(|it| it.name == row.policy.name));
         Ok(Snapshot {
             interfaces: self
                 .datapath
@@ -51,6 +77,9 @@ impl Daemon {
             neighbors: self.neighbors(),
             routes: self.node.routes(),
             gateways: self.gateways(),
+            radios: self.radios(),
+            policies,
+            uplink_works: self.config().gateway.as_ref().map(|_| self.node.has_uplink()),
             counters: Counter::iter().map(|counter| (counter, self.node.count(counter))).collect(),
             events: EventKind::iter().map(|kind| (kind, self.journal.count(kind))).collect(),
             discovery_times: self.discovery_times.clone(),

@@ -99,6 +99,9 @@ async fn install(handle: &Handle, netlink: Netlink, config: &Config) -> Result<S
     let keeper = Keeper::start(Host::new(netlink.clone(), config), handle).await?;
     handle.with(Daemon::restore).context("cannot read what the last daemon left in the kernel")?;
     crate::gateway::start(handle, &netlink, config).await?;
+    if let Some(address) = config.metrics_listen {
+        crate::metrics::start(handle, address);
+    }
     let server = socket.listen()?;
     spawn_local(keeper.run(handle.clone()));
     Ok(server)

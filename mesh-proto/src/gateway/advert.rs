@@ -23,6 +23,11 @@ const MAX_KNOWN: usize = 256;
 const ASK_GAP: Duration = millis(250);
 
 impl Node {
+    /// Whether this node is a gateway whose uplink works.
+    pub fn has_uplink(&self) -> bool {
+        self.gateways.own.is_some()
+    }
+
     /// Advertises this node as a gateway, or with `None` withdraws it.
     pub fn set_uplink(&mut self, now: Time, uplink: Option<Uplink>) {
         self.advance(now);

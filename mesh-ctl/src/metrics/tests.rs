@@ -1,0 +1,49 @@
+use std::fs;
+
+use mesh_proto::NodeId;
+
+use super::{Page, Summary, fill};
+use crate::daemon::Snapshot;
+
+const MANUAL: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/metrics.md");
+const HEADING: &str = "| Metric | Type | Labels | Meaning |\n| --- | --- | --- | --- |\n";
+
+fn address() -> NodeId {
+    NodeId([198, 18, 0, 1].into())
+}
+
+#[test]
+fn manual_lists_every_metric_as_it_is() {
+    let summary =
+        Summary { address: address(), uptime_s: 0.0, problems: 0, signal_threshold_dbm: None };
+    let mut table = HEADING.to_owned();
+    for (kind, metric) in fill(&summary, &Snapshot::empty()).metrics {
+        let metric = metric.unwrap();
+        let about = metric.desc()[0];
+        let (name, labels) = (&about.fq_name, about.variable_labels.join(", "));
+        assert!(name.starts_with("mesh_"), "{name}");
+        assert_eq!(name.ends_with("_total"), kind == "counter", "{name}");
+        table += &format!("| `{name}` | {kind} | {labels} | {} |\n", about.help);
+    }
+    let manual = fs::read_to_string(MANUAL).unwrap();
+    let start = manual.find(HEADING).unwrap();
+    let written = &manual[start..=start + manual[start..].find("\n\n").unwrap()];
+    if std::env::var_os("UPDATE_DOCS").is_some() {
+        return fs::write(MANUAL, manual.replace(written, &table)).unwrap();
+    }
+    assert!(written == table, "run `UPDATE_DOCS=1 cargo test -p mesh-ctl --lib manual`");
+}
+
+#[test]
+fn names_stay_text_and_an_unknown_value_has_no_series() {
+    let mut page = Page::new(address());
+    let rows = [("1.10", Some(1.5)), ("a\"b\\c\nd", Some(2.0)), ("unknown", None)];
+    page.each(["name"], rows, |row| [row.0.into()]).gauge("mesh_x", "X.", |row| row.1);
+    let text = page.text().unwrap();
+    let series: Vec<_> = text.lines().filter(|line| !line.starts_with('#')).collect();
+    let expected = [
+        r#"mesh_x{name="1.10",node="198.18.0.1"} 1.5"#,
+        r#"mesh_x{name="a\"b\\c\nd",node="198.18.0.1"} 2"#,
+    ];
+    assert_eq!(series, expected);
+}
