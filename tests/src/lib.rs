@@ -26,6 +26,7 @@ mod outside;
 mod process;
 mod sandbox;
 mod three_paths;
+pub mod tools;
 mod traffic;
 mod two_gateways;
 mod two_paths;

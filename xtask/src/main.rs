@@ -1,7 +1,9 @@
 //! `cargo xtask`: everything that is done to the project, other than building it.
 
 mod bench;
+mod dashboards;
 mod demo;
+mod package;
 mod setup;
 mod shell;
 mod soak;
@@ -23,6 +25,10 @@ enum Task {
     Bench(bench::Options),
     /// Run a mesh under random faults, and check that it recovers
     Soak(soak::Options),
+    /// Build a Debian package, and static and arm64 binaries, into target/package
+    Package(package::Options),
+    /// Check the dashboards against Grafana's schema, as `test` does too
+    Dashboards,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -32,5 +38,7 @@ fn main() -> anyhow::Result<()> {
         Task::Test => test::run(),
         Task::Bench(options) => bench::run(&options),
         Task::Soak(options) => soak::run(&options),
+        Task::Package(options) => package::run(&options),
+        Task::Dashboards => dashboards::check(),
     }
 }

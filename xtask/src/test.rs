@@ -8,6 +8,8 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use mesh_lab::{BINARY_VARIABLE, Value, workspace};
 
+use crate::dashboards;
+use crate::package::trial;
 use crate::setup::{self, Purpose, Toolchain};
 use crate::shell::{Run, as_root, command, step};
 
@@ -45,6 +47,7 @@ fn lint(toolchain: Toolchain) -> Result<()> {
     }
     step("Checking the shell scripts");
     command("shellcheck").args(shell_scripts()?).run()?;
+    dashboards::check()?;
     step("Running clippy");
     for dir in host_workspaces {
         let mut clippy = command("cargo clippy --quiet --workspace --all-targets --target-dir");
@@ -66,10 +69,12 @@ fn shell_scripts() -> Result<Vec<String>> {
 
 /// Builds as the user and runs each test binary itself, so that Cargo never runs as root.
 fn test() -> Result<()> {
+    trial::install_from_git()?;
     step("Building the tests");
     let built = build()?;
     let binary = built.iter().find(|file| !file.is_test && file.name == "mesh-ctl");
     let binary = &binary.context("Cargo built no mesh-ctl")?.path;
+    trial::package(binary)?;
 
     let mut failed = Vec::new();
     for tests in built.iter().filter(|file| file.is_test) {

@@ -2,12 +2,13 @@
 
 mod apt;
 mod packages;
+mod prometheus;
 mod toolchain;
 
 use anyhow::Result;
 use mesh_lab::vm::Kernel;
 
-use crate::shell::step;
+use crate::shell::{Run, command, step};
 pub use toolchain::{Toolchain, install_toolchain};
 
 #[derive(clap::Args)]
@@ -44,7 +45,18 @@ pub fn install_packages(purpose: Purpose) -> Result<()> {
     if purpose != Purpose::Lab {
         Kernel::ALL.into_iter().filter(|kernel| !kernel.is_fetched()).for_each(fetch_kernel);
     }
+    if purpose == Purpose::Test {
+        prometheus::unpack()?;
+    }
     Ok(())
+}
+
+/// An npm from elsewhere is kept, since Debian's may conflict with it.
+pub fn install_npm() -> Result<()> {
+    match command("npm --version").ask() {
+        Some(_) => Ok(()),
+        None => apt::install(&["npm"]),
+    }
 }
 
 /// A failure stops only what needs the VM, which then says so.

@@ -16,6 +16,7 @@ pub const PACKAGES: &[(&str, &[Purpose])] = &[
     ("nftables", &[Lab]),
     ("qemu-system-x86", &[Test, Bench]),
     ("shellcheck", &[Test]),
+    ("systemd", &[Test]),
     ("util-linux", &[Lab]),
     ("xz-utils", &[Test, Bench]),
     ("zstd", &[Test, Bench]),

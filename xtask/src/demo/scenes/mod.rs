@@ -4,6 +4,7 @@ mod discovery;
 mod fade;
 mod failover;
 mod gateways;
+mod metrics;
 mod restart;
 mod rules;
 mod traffic;
@@ -19,4 +20,5 @@ pub const SCENES: &[Scene] = &[
     restart::SCENE,
     rules::SCENE,
     gateways::SCENE,
+    metrics::SCENE,
 ];

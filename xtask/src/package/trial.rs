@@ -1,0 +1,32 @@
+//! Both ways to install, made from debug builds for `tests/tests/e2e/packages.rs`.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Result;
+use mesh_lab::{tools, workspace};
+
+use super::deb::Package;
+use crate::shell::{Run, command, step};
+
+/// Installs the last commit. This overwrites `target/debug/mesh-ctl`, so build that afterwards.
+pub fn install_from_git() -> Result<()> {
+    step("Installing the last commit with `cargo install --git`");
+    // Sharing the target directory spares most dependencies a second build. Cargo would then take
+    // the commit's crates for the checkout's, but a wrapper makes it keep the two apart.
+    command("cargo install --quiet --locked --debug --force --no-track --target-dir target")
+        .env("RUSTC_WORKSPACE_WRAPPER", "env")
+        .arg(format!("--git=file://{}", workspace().display()))
+        .arg("--root")
+        .arg(tools::trial_dir())
+        .arg("mesh-ctl")
+        .run()
+}
+
+pub fn package(binary: &Path) -> Result<()> {
+    step("Making a Debian package");
+    fs::create_dir_all(tools::trial_dir())?;
+    let architecture = command("dpkg --print-architecture").read()?;
+    Package { binary, native: binary, architecture: architecture.trim(), compression: "none" }
+        .write(&tools::trial_dir().join("mesh-ctl.deb"))
+}
