@@ -6,13 +6,15 @@ use mesh_common::{Dbm, LinkLabel};
 use rand::Rng;
 
 use crate::Node;
-use crate::context::secs;
+use crate::context::{millis, secs};
 use crate::path::Hop;
 use crate::probe::Probe;
 use crate::rule::{LinkFacts, NodeFacts};
 
 /// How long an idle link's delay is believed.
 const DELAY_LIFETIME: Duration = secs(5);
+/// An echo that returns after the daemon has stalled gives no time, and is repeated after this.
+const RETRY_GAP: Duration = millis(50);
 
 impl Node {
     /// Sets the battery level, from 0 to 100. Until then the node is on mains.
@@ -55,9 +57,12 @@ impl Node {
     pub(crate) fn time_link(&mut self, label: LinkLabel) -> bool {
         let Some(link) = self.links.get_mut(label) else { return true };
         let now = self.ctx.now;
-        if now - link.last_echo < DELAY_LIFETIME {
-            return link.echoes.was_timed_within(now, DELAY_LIFETIME)
-                || link.echoes.next_deadline().is_none();
+        let since_last = now - link.last_echo;
+        let lost = link.failures.run() > 0 && since_last < DELAY_LIFETIME;
+        if lost || link.echoes.was_timed_within(now, DELAY_LIFETIME) {
+            return true;
+        } else if link.echoes.next_deadline().is_some() || since_last < RETRY_GAP {
+            return false;
         }
         let nonce = self.ctx.rng.random();
         link.last_echo = now;

@@ -1,10 +1,12 @@
 //! What a policy's traffic does as the mesh changes under it.
 
+use std::time::Duration;
+
 use mesh_proto::event::{Counter, EventKind};
-use mesh_proto::io::Class;
+use mesh_proto::io::{Class, RequestId};
 use mesh_proto::rule::{Rule, Variables};
 use mesh_proto::{Mac, Policy, PortId};
-use mesh_sim::{Flow, FlowId, Network, OUTSIDE, Sim};
+use mesh_sim::{Flow, FlowId, Link, Network, OUTSIDE, Sim};
 
 const CLASS: Class = Class(1);
 const HEALTHY: &str = "MIN HOP-COUNT && MIN BATTERY-LEVEL > 20";
@@ -174,4 +176,19 @@ fn gateways_answer_for_the_outside_and_links_are_measured() {
         sim.search_by_rule("s", OUTSIDE, &policy("MIN HOP-COUNT && STABILITY > 0.95").rule);
     assert_eq!(sim.spell(&routes[0].path), "s-b-c-d");
     assert_eq!(routes[0].metrics["stability"], Some(1.0));
+}
+
+#[test]
+fn a_stall_of_the_daemon_does_not_spoil_a_links_delay() {
+    let slow = Link::new("s", "d").both_ways(|way| way.delay = Duration::from_millis(40));
+    let mut sim = Network::default().link(slow).start(1);
+    sim.run(20.0);
+    let (rule, to) = (policy("MIN DELAY").rule, sim.id("d").0);
+    sim.with_node("s", |node, now| node.search_by_rule(now, RequestId(0), to, &rule));
+    sim.run(0.05);
+    sim.stop("d");
+    sim.run(0.04);
+    sim.resume("d");
+    let delay = sim.search_by_rule("s", to, &rule)[0].metrics["delay_ms"].unwrap();
+    assert!((40.0..41.0).contains(&delay), "{delay}");
 }

@@ -1,10 +1,11 @@
 use std::hint::black_box;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mesh_proto::path::{Hop, Path};
 use mesh_proto::rule::{Frontier, LinkFacts, MAX_COPIES, NodeFacts, Rule, Variables};
 use mesh_proto::wire::{Message, RuleQuery, Stamp, Survey};
 use mesh_proto::{Dbm, Ett, LinkLabel, NodeId};
+use nix::time::ClockId;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -41,7 +42,7 @@ fn time_per_copy(rule: &Rule) -> Duration {
     let mut random = SmallRng::seed_from_u64(1);
     let copies: Vec<_> = (0..MAX_COPIES).map(|_| copy(rule, &mut random).encode()).collect();
     let (link, node) = facts(&mut random);
-    let started = Instant::now();
+    let started = cpu_time();
     for _ in 0..FLOODS {
         let mut frontier = Frontier::default();
         for bytes in &copies {
@@ -53,7 +54,11 @@ fn time_per_copy(rule: &Rule) -> Duration {
             black_box(frontier.admit(&rule, &tallies, &nodes, query.allowance));
         }
     }
-    started.elapsed() / (FLOODS * copies.len()) as u32
+    (cpu_time() - started) / (FLOODS * copies.len()) as u32
+}
+
+fn cpu_time() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().expect("Linux has this clock").into()
 }
 
 /// A copy that has come over a random path.
