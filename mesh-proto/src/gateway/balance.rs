@@ -10,15 +10,17 @@ use crate::probe::Probe;
 use crate::settings::MultipathMode;
 use crate::{Node, NodeId, Time};
 
-/// A path whose round trip is this much above its least has a queue.
-const QUEUED: Duration = millis(12);
-/// One that is less than this above has none.
-const CLEAR: Duration = millis(4);
+/// A path is overfull if its queue is this much longer than the shortest, and three times as long.
+/// BBR keeps queues short, so it has to be small.
+const QUEUED: Duration = millis(4);
 /// The least round trip rises by this with each sample, so that it follows a lasting change.
 const DRIFT: Duration = Duration::from_micros(20);
 const FRESH: Duration = secs(1);
 /// The first cut in a path's weight, and the largest. It doubles while the imbalance lasts.
 const CUTS: (f64, f64) = (0.02, 0.25);
+/// The largest cut that favours a path which has proved much slower. Too much on the slow path
+/// costs far more than too little.
+const CAUTIOUS_CUT: f64 = 0.04;
 /// Enough to keep measuring a path.
 const LEAST_TRIM: f64 = 0.02;
 /// What a weight regains with each round in which no path has a queue.
@@ -55,11 +57,19 @@ impl Balance {
 /// One round of correction, over the paths that share the traffic.
 fn correct(now: Time, paths: &mut [&mut Balance]) {
     let queue = |path: &Balance| (now - path.sampled < FRESH).then_some(path.queue);
-    let any_clear = paths.iter().any(|path| queue(path).is_some_and(|queue| queue < CLEAR));
+    let shortest = paths.iter().filter_map(|path| queue(path)).min().unwrap_or_default();
+    let overfull = |path: &Balance| queue(path) >= Some((shortest + QUEUED).max(shortest * 3));
     let none_queued = paths.iter().all(|path| queue(path) < Some(QUEUED));
+    let all_even = !paths.iter().any(|path| overfull(path));
+    let lowest = paths.iter().map(|path| path.trim).fold(1.0, f64::min);
     for path in paths.iter_mut() {
-        let overfull = any_clear && queue(path) >= Some(QUEUED);
-        path.cut = if overfull { (path.cut * 2.0).clamp(CUTS.0, CUTS.1) } else { 0.0 };
+        if !overfull(path) {
+            // A queue can be empty for a moment, and that must not start the cuts from the least.
+            path.cut = if all_even { path.cut / 2.0 } else { 0.0 };
+            continue;
+        }
+        let largest = if lowest < path.trim * (1.0 - CUTS.1) { CAUTIOUS_CUT } else { CUTS.1 };
+        path.cut = (path.cut * 2.0).clamp(CUTS.0, largest);
         path.trim *= 1.0 - path.cut;
     }
     let highest = paths.iter().map(|path| path.trim).fold(LEAST_TRIM, f64::max);

@@ -15,6 +15,8 @@ const WHOLE: f64 = 1000.0;
 /// No flow is sprayed over two paths whose round trips differ by more. That is half of the time
 /// that a gateway waits for a packet one way, and leaves the rest for queues.
 const MAX_SKEW: Duration = millis(100);
+/// Round trips that differ by less count as equal.
+const SAME_DELAY: Duration = millis(8);
 
 /// A working gateway.
 struct Candidate<'a> {
@@ -39,18 +41,32 @@ impl Candidate<'_> {
         Room { ceiling, others: self.usage.load.others(), in_use: self.usage.in_use }
     }
 
-    fn carries_for(&self, designated: &Self) -> bool {
-        let delays = self.usage.balance.base.zip(designated.usage.balance.base);
-        designated.uplink.hears.contains(&self.node.tag().0)
-            && delays.is_some_and(|(own, other)| own.abs_diff(other) <= MAX_SKEW)
+    fn reaches(&self, other: &Self) -> bool {
+        other.uplink.hears.contains(&self.node.tag().0)
     }
 
-    /// A flow's designated gateway carries all its replies, and all of it on the uplink. A weak
-    /// gateway would hold a flow back, and does more good by carrying for a strong one.
-    fn defers_to(&self, other: &Self) -> bool {
+    /// A sprayed flow runs at the delay of its longest path, but its sender sees that of the
+    /// designated one at the start. BBR keeps in flight only twice what the least delay calls for,
+    /// and starves if a carrier is much further away. A nearer carrier does no harm.
+    fn carries_for(&self, designated: &Self) -> bool {
+        let delays = self.usage.balance.base.zip(designated.usage.balance.base);
+        self.reaches(designated)
+            && delays.is_some_and(|(own, other)| {
+                own <= other + other.max(SAME_DELAY) && own.abs_diff(other) <= MAX_SKEW
+            })
+    }
+
+    /// Whether new flows are better designated to `other`. The designated gateway carries all of a
+    /// flow's replies, and all of it on the uplink, so it must be a strong one. Of two strong ones
+    /// it is the one that both can carry for.
+    fn defers_to(&self, other: &Self, strong: f64) -> bool {
         let covered = |family| other.uplink.serves(family) || !self.uplink.serves(family);
-        (f64::MIN_POSITIVE..other.weight / 2.0).contains(&self.weight)
-            && self.carries_for(other)
+        let is_further = other.usage.balance.base > self.usage.balance.base;
+        let is_nearer_carrier = is_further && self.carries_for(other) && !other.carries_for(self);
+        self.weight > 0.0
+            && other.weight >= strong
+            && self.reaches(other)
+            && (self.weight < strong || is_nearer_carrier)
             && Family::ALL.into_iter().all(covered)
     }
 }
@@ -136,6 +152,7 @@ fn cover(candidates: &mut [Candidate<'_>], family: Family) {
 }
 
 fn entries(candidates: &[Candidate<'_>], mode: MultipathMode) -> Vec<GatewayEntry> {
+    let strong = candidates.iter().map(|gateway| gateway.weight).fold(0.0, f64::max) / 2.0;
     let entry = |gateway: &Candidate<'_>| {
         let carriers = candidates
             .iter()
@@ -148,9 +165,66 @@ fn entries(candidates: &[Candidate<'_>], mode: MultipathMode) -> Vec<GatewayEntr
             ipv6: gateway.uplink.ipv6,
             source_prefixes: gateway.uplink.source_prefixes.clone(),
             only_carries: mode == MultipathMode::Packet
-                && candidates.iter().any(|other| gateway.defers_to(other)),
+                && candidates.iter().any(|other| gateway.defers_to(other, strong)),
             spray_via: carriers.map(|(place, _)| 1 << place).sum(),
         }
     };
     candidates.iter().map(entry).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Time;
+    use crate::path::tests::node;
+
+    /// For two gateways with these weights and round trips: who carries for each, and whether it
+    /// gets flows.
+    fn roles(gateways: [(f64, u64); 2]) -> Vec<(u16, bool)> {
+        let uplink = |at: usize| Uplink {
+            ipv4: true,
+            hears: vec![node(1 - at as u8).tag().0],
+            ..Uplink::default()
+        };
+        let usages = gateways.map(|(_, round_trip)| {
+            let mut usage = Usage::default();
+            usage.balance.sample(Time(0), millis(round_trip));
+            usage
+        });
+        let uplinks = [0, 1].map(uplink);
+        let candidates = [0, 1].map(|at| Candidate {
+            node: node(at as u8),
+            uplink: &uplinks[at],
+            usage: &usages[at],
+            score: None,
+            weight: gateways[at].0,
+        });
+        let entries = entries(&candidates, MultipathMode::Packet);
+        entries.iter().map(|entry| (entry.spray_via, !entry.only_carries)).collect()
+    }
+
+    #[test]
+    fn equal_gateways_carry_for_each_other() {
+        assert_eq!(roles([(0.5, 1), (0.5, 4)]), [(0b10, true), (0b01, true)]);
+    }
+
+    #[test]
+    fn weak_gateway_only_carries() {
+        assert_eq!(roles([(0.8, 1), (0.2, 1)]), [(0b10, true), (0b01, false)]);
+    }
+
+    #[test]
+    fn further_gateway_is_designated_and_the_nearer_carries() {
+        assert_eq!(roles([(0.5, 1), (0.5, 41)]), [(0, false), (0b01, true)]);
+    }
+
+    #[test]
+    fn gateway_that_is_both_weak_and_far_is_not_used() {
+        assert_eq!(roles([(0.8, 1), (0.2, 41)]), [(0, true), (0b01, false)]);
+    }
+
+    #[test]
+    fn very_different_delays_are_not_combined() {
+        assert_eq!(roles([(0.5, 1), (0.5, 600)]), [(0, true), (0, true)]);
+    }
 }

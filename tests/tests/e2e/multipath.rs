@@ -159,9 +159,9 @@ fn connection_survives_a_better_gateway_new_weights_and_a_new_route() {
 fn sprayed_flow_arrives_whole_and_in_order_from_one_address() {
     let lab = Lab::new();
     let mesh = TwoGateways::new(&lab, "packet");
-    mesh.links[1].delay(millis(5));
+    mesh.links[1].delay(millis(10));
     start(&lab, &mesh, 0.5);
-    mesh.wait_for_tunnel();
+    wait_until("g1 carries for g2", || mesh.rows()[1]["spray_via"][0].is_string());
     for server in [&mesh.server, &mesh.server.v6()] {
         let before = mesh.figures("tx_bytes");
         mesh.s.upload(server, 1_000_000);
