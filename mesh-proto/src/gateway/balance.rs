@@ -85,11 +85,13 @@ impl Node {
         self.ctx.settings.multipath.mode == MultipathMode::Packet && sharing.count() > 1
     }
 
-    pub(super) fn balance_queues(&mut self) {
+    /// Queues that are seen while this node sends nothing say nothing about its weights.
+    pub(super) fn balance_queues(&mut self, busy: bool) {
         if self.is_spraying() {
             let usages = self.gateways.known.values_mut().map(|known| &mut known.usage);
             let mut paths: Vec<_> =
                 usages.filter(|usage| usage.in_use).map(|usage| &mut usage.balance).collect();
+            paths.iter_mut().filter(|_| !busy).for_each(|path| path.queue = Duration::ZERO);
             correct(self.ctx.now, &mut paths);
             self.review_gateways();
         }

@@ -87,14 +87,16 @@ impl Node {
     /// should come as often, and paces `packet` mode's measurements of delay.
     pub fn handle_gateway_bytes(&mut self, now: Time, totals: &[(NodeTag, u64)]) {
         self.advance(now);
-        self.balance_queues();
+        let mut any_busy = false;
         for (tag, total) in totals {
             let Some(node) = self.routes.by_tag.get(tag).copied() else { continue };
             if let Some(known) = self.gateways.known.get_mut(&node) {
                 let busy = known.usage.load.own.read(now, *total);
+                any_busy |= busy;
                 self.sound(node, busy);
             }
         }
+        self.balance_queues(any_busy);
     }
 }
 

@@ -160,8 +160,12 @@ fn sprayed_flow_arrives_whole_and_in_order_from_one_address() {
     let lab = Lab::new();
     let mesh = TwoGateways::new(&lab, "packet");
     mesh.links[1].delay(millis(10));
+    // The delay line is a thread, and its stalls must not be taken for a break.
+    lab.configure("car.base", 30);
     start(&lab, &mesh, 0.5);
-    wait_until("g1 carries for g2", || mesh.rows()[1]["spray_via"][0].is_string());
+    wait_until("only g1 carries", || {
+        mesh.rows().map(|row| row["spray_via"][0].is_string()) == [false, true]
+    });
     for server in [&mesh.server, &mesh.server.v6()] {
         let before = mesh.figures("tx_bytes");
         mesh.s.upload(server, 1_000_000);
@@ -230,12 +234,13 @@ fn tunnel_drops_and_counts_what_no_gateway_sent() {
     let mut wrong_token = knock.clone();
     wrong_token[8] ^= 1;
 
+    let before = count(gateway, "drops", "not_gateway");
+    let refused = || count(gateway, "drops", "not_gateway") - before;
     let (stranger, peer) = (udp_socket(&mesh.server), udp_socket(&mesh.uplinks[1].public));
     for (from, datagram) in [(&stranger, &knock[..]), (&peer, &wrong_token), (&stranger, b"hello")]
     {
         from.send_to(datagram, to).unwrap();
     }
-    let refused = || count(gateway, "drops", "not_gateway");
     wait_until("all three are counted", || refused() >= 3);
     assert_eq!(refused(), 3);
 }

@@ -36,19 +36,21 @@ fn dead_uplink_sends_everybody_to_the_other_gateway_and_disturbs_nobody_there() 
     mesh.wait_for_share(0.5);
     wait_leaves_by(&client, server, failing);
     let operators_routes = g1.run("ip route show dev wan0");
+    let mut port = 5000;
     let stream = wait_for("a stream leaves by g2", || {
-        let stream = mesh.s.stream(server).start();
+        port += 1;
+        let stream = mesh.s.stream(server).port(port).start();
         stream.wait_for_run(5);
         let flows = mesh.s.rows("flows");
-        let newest = flows.iter().min_by_key(|flow| flow["idle_ms"].as_u64())?;
-        (newest["gateway"] == mesh.gateways[1].to_string()).then_some(stream)
+        let own = flows.iter().find(|flow| flow["destination"] == format!("{server}:{port}"))?;
+        (own["gateway"] == mesh.gateways[1].to_string()).then_some(stream)
     });
 
     failing.cut();
     mesh.wait_for_share(0.0);
     [&*mesh.s, g1, &client].iter().for_each(|host| wait_leaves_by(host, server, healthy));
     assert_eq!(g1.run("ip route show dev wan0"), operators_routes);
-    assert!(g1.ctl("status").contains("wan0"));
+    assert!(g1.ctl("status").contains("wan0 gets no answer"));
 
     let detoured = [client.connect(server), client.connect(&server.v6()), g1.connect(server)];
     failing.heal();
@@ -73,7 +75,7 @@ fn gateway_advertises_only_once_its_late_and_then_dead_uplink_answers() {
     lab.start();
     let silent = || holds_for(millis(2500), "no gateway", || s.rows("gateways").is_empty());
     silent();
-    assert!(gateway.ctl("status").contains("late0"));
+    wait_until("status says why", || gateway.ctl("status").contains("late0 does not exist"));
 
     gateway.ip("link set wan0 name late0\n link set late0 up\n route add default via 198.19.1.1");
     silent();
