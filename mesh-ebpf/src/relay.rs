@@ -135,9 +135,11 @@ impl<F: Frame> Arrival<F> {
         *self.slot = self.from.label.0.to_be();
         self.head.header.index += 1;
         self.head.header.ingress = to.peer_label.0.into();
-        // Assigning the whole Ethernet header would take both addresses through the stack.
-        self.head.ethernet.destination = to.peer_mac;
-        self.head.ethernet.source = to.local_mac;
+        // Assigned whole, an address would be copied through the stack or byte by byte.
+        for word in 0..3 {
+            self.head.ethernet.destination[word] = to.peer_mac[word];
+            self.head.ethernet.source[word] = to.local_mac[word];
+        }
         Ok(())
     }
 
