@@ -7,9 +7,9 @@ use mesh_common::LinkLabel;
 
 use crate::context::{millis, secs};
 use crate::event::Counter;
-use crate::path::Path;
+use crate::path::{Path, Score};
 use crate::wire::{Choice, Occasion};
-use crate::{Ett, Node, NodeId, Time};
+use crate::{Node, NodeId, Time};
 
 /// For how long after a discovery offers are made.
 const WINDOW: Duration = secs(9);
@@ -59,14 +59,13 @@ impl Node {
     /// This node's choices, for its hellos.
     pub(crate) fn digest(&self) -> Vec<Choice> {
         let choice = |node: NodeId| {
-            let cost = if node == self.ctx.id {
-                Ett(0)
-            } else {
-                self.routes.active(node)?.score(self.scale()).cost
-            };
+            let own = Path::at(node);
+            let route = if node == self.ctx.id { &own } else { self.routes.active(node)? };
+            let score = route.score(self.scale());
+            let (cost, weak, drained) = (score.cost, score.weak as u8, score.drained as u8);
             let advert =
                 self.gateways.service(self.ctx.now, node).map(|(_, service)| service.serial);
-            Some(Choice { destination: node.tag().0.to_be_bytes(), cost, advert })
+            Some(Choice { destination: node.tag().0.to_be_bytes(), cost, weak, drained, advert })
         };
         let mut choices: Vec<_> = self.gateways.nodes().filter_map(choice).collect();
         choices.sort_by_key(|choice| choice.cost);
@@ -95,7 +94,7 @@ impl Node {
         }
     }
 
-    /// Offers the neighbour on `label` each route that would be cheaper than its own choice.
+    /// Offers the neighbour on `label` each route that would be better than its own choice.
     pub(crate) fn rescue(&mut self, label: LinkLabel, choices: &[Choice]) {
         let Some(hop) = self.links.usable(label).filter(|_| self.ctx.settings.ranking.rescue)
         else {
@@ -106,9 +105,12 @@ impl Node {
             let Some(node) = self.routes.named(choice.destination) else { continue };
             let ours = self.route_for(hop.node, node).filter(|_| self.was_just_discovered(node));
             let ours = ours.filter(|route| !self.is_outdated(node, route.heard));
-            let cost = ours.map(|route| route.path.score(self.scale()).cost + hop.ett);
-            let cheaper = cost.is_some_and(|cost| cost < choice.cost.scaled(1.0 - margin));
-            if cheaper && !self.deter.holds(node) && self.offers.try_once(self.ctx.now, node, label)
+            let (drained, weak) = (choice.drained.into(), choice.weak.into());
+            let theirs = Score { drained, weak, cost: choice.cost };
+            let ours = ours.filter(|route| route.path.score(self.scale()) < theirs);
+            let offered = ours.and_then(|route| route.path.reversed().extended(hop));
+            let better = offered.is_some_and(|path| path.score(self.scale()).beats(theirs, margin));
+            if better && !self.deter.holds(node) && self.offers.try_once(self.ctx.now, node, label)
             {
                 self.ctx.count(Counter::RescueOffers);
                 self.offer(label, node, Occasion::Rescue);

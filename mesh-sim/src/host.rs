@@ -134,8 +134,14 @@ impl Sim {
                 self.carry_out(index, Verdict::Send(port, frame));
             }
             Command::Write(write) => {
-                if !matches!(write, Write::SetLink(_)) {
-                    self.score.routes_changed = true;
+                match &write {
+                    Write::SetLink(new) => {
+                        let old = host.forwarding.link(new.label);
+                        self.score.labels_changed |=
+                            old.is_none_or(|old| old.peer_label != new.peer_label);
+                    }
+                    Write::RemoveLink(_) => self.score.labels_changed = true,
+                    _ => self.score.routes_changed = true,
                 }
                 host.forwarding.write(write);
             }

@@ -96,6 +96,8 @@ pub(crate) struct Score {
     least: BTreeMap<Goal, Vec<Option<f64>>>,
     /// The host that is being run has written to its routes.
     pub routes_changed: bool,
+    /// Some host has added or dropped a label since the last survey.
+    pub labels_changed: bool,
     /// When each finished spell on an inferior route ended, and how long it lasted.
     spells: Vec<(Time, Duration)>,
     /// Routes that lost a link while they were written, or before.
@@ -138,9 +140,10 @@ impl Sim {
 
     pub(crate) fn survey(&mut self) {
         self.agenda.plan(self.now() + SURVEY_INTERVAL, Step::Survey);
-        match self.channel.field.as_ref().is_some_and(|field| field.moves()) {
-            true => self.rejudge(),
-            false => (0..self.score.watches.len()).for_each(|watch| self.judge(watch)),
+        if self.channel.field.as_ref().is_some_and(|field| field.moves()) {
+            self.rejudge();
+        } else if std::mem::take(&mut self.score.labels_changed) {
+            (0..self.score.watches.len()).for_each(|watch| self.judge(watch));
         }
     }
 

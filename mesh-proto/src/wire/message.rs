@@ -183,6 +183,9 @@ pub struct Choice {
     /// The destination's tag, big-endian.
     pub destination: [u8; 4],
     pub cost: Ett,
+    /// How many of the route's links are weak, and how many drained. They count before its cost.
+    pub weak: u8,
+    pub drained: u8,
     /// For a gateway, the `serial` of its latest advertisement.
     pub advert: Option<u8>,
 }

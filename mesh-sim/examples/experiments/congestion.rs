@@ -11,7 +11,7 @@ pub fn chain(options: &Options) -> Result<()> {
     table(&scenario.title, &headings);
     for (name, enabled) in [("off", false), ("on", true)] {
         scenario.network.settings.car.enabled = enabled;
-        let report = options.measure(&scenario, 10);
+        let report = options.measure(&scenario, 5);
         let traffic = report.traffic.context("the scenario has no flows")?;
         row(&[
             name.into(),

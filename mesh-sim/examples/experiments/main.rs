@@ -23,6 +23,7 @@ enum Experiment {
     Congestion,
     Rules,
     Scale,
+    Speed,
 }
 
 /// Rerun the simulated experiments
@@ -53,7 +54,8 @@ fn main() -> Result<()> {
         Experiment::Preemption => preemption::sweep(&options),
         Experiment::Congestion => congestion::chain(&options),
         Experiment::Rules => rules::floods(&options),
-        Experiment::Scale => scale::table(),
+        Experiment::Scale => scale::control_traffic(),
+        Experiment::Speed => scale::speed(),
     })
 }
 

@@ -26,7 +26,7 @@ pub fn towns(options: &Options) -> Result<()> {
         println!("\nTowns: skipped, since no --town FILE was given");
     }
     for path in &options.town {
-        compare(options, Scenario::read(path)?, 5);
+        compare(options, Scenario::read(path)?, 3);
     }
     Ok(())
 }
@@ -51,11 +51,11 @@ fn compare(options: &Options, mut scenario: Scenario, runs: u64) -> [Report; 4] 
             name.into(),
             percent(report.shares.reachable_share),
             format!("{:.2}%", report.shares.optimal_share * 100.0),
-            figure(report.inferior_routes, 1),
+            figure(report.inferior_routes, 2),
             percent(report.repaired_within_1s_share),
             figure(
                 report.inferior_routes * (1.0 - report.repaired_within_1s_share.unwrap_or(0.0)),
-                1,
+                2,
             ),
             figure(report.deter_packets_per_discovery, 1),
             figure(report.control_bytes_per_node_per_s, 0),

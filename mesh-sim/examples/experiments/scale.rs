@@ -1,19 +1,22 @@
-//! Control traffic as a town grows at one density.
+//! Control traffic as a town grows at one density, and the simulator's own speed.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use mesh_sim::Scenario;
 use mesh_sim::report::Report;
+use mesh_sim::{Link, Network, Scenario};
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
 
-use crate::{figure, percent, row};
+use crate::{figure, percent, row, table};
 
 /// Nodes and gateways.
-const TOWNS: [(usize, usize); 5] = [(100, 2), (1000, 2), (1000, 20), (5000, 2), (5000, 100)];
-/// Gives a node about eight neighbours.
-const SQUARE_METRES_PER_NODE: f64 = 24_000.0;
+const TOWNS: [(usize, usize); 6] =
+    [(100, 5), (100, 20), (1000, 5), (1000, 20), (5000, 5), (5000, 20)];
+/// The chance of a link to each of the eight blocks round a node. It gives 4.5 neighbours.
+const LINKED: f64 = 0.56;
 
-pub fn table() -> Result<()> {
+pub fn control_traffic() -> Result<()> {
     let headings = [
         "Nodes",
         "Gateways",
@@ -21,12 +24,12 @@ pub fn table() -> Result<()> {
         "A path exists",
         "Working route",
         "Within 5%",
-        "Wall time, s",
     ];
-    crate::table("Scale, one run of 300 s", &headings);
+    table("Scale, from 30 s to 60 s after a cold start", &headings);
     for (nodes, gateways) in TOWNS {
-        let started = Instant::now();
-        let scenario = town(nodes, gateways)?;
+        let mut scenario = town(nodes, gateways);
+        scenario.duration = Duration::from_secs(60);
+        scenario.warm_up = Some(scenario.duration / 2);
         let report = Report::new(&scenario, &[scenario.run(1, drop)]);
         row(&[
             nodes.to_string(),
@@ -35,19 +38,43 @@ pub fn table() -> Result<()> {
             percent(report.shares.connected_share),
             percent(report.shares.reachable_share),
             percent(report.shares.optimal_share),
-            figure(started.elapsed().as_secs_f64(), 0),
         ]);
     }
     Ok(())
 }
 
-/// Nodes at random places on a square, of which the first are gateways.
-fn town(nodes: usize, gateways: usize) -> Result<Scenario> {
-    let side = (nodes as f64 * SQUARE_METRES_PER_NODE).sqrt();
-    let gateways: Vec<_> = (1..=gateways).map(|number| format!("n{number}")).collect();
-    let text = format!(
-        "{{ random_nodes: {nodes}, gateways: {gateways:?}, \
-         field: {{ size_m: [{side}, {side}], range_m: 250, grey_zone_db: 3 }} }}"
+pub fn speed() -> Result<()> {
+    let (started, scenario) = (Instant::now(), town(1000, 5));
+    let report = Report::new(&scenario, &[scenario.run(1, drop)]);
+    println!(
+        "\n1,000 nodes and 5 gateways for 300 s took {:.0} s: {} within 5%, {:.0} B/s per node",
+        started.elapsed().as_secs_f64(),
+        percent(report.shares.optimal_share),
+        report.control_bytes_per_node_per_s
     );
-    Ok(Scenario::parse("Town", &text)?)
+    Ok(())
+}
+
+/// A square of blocks with a node in each. Half of the links lose up to half of their frames.
+fn town(nodes: usize, gateways: usize) -> Scenario {
+    let mut random = Pcg64Mcg::seed_from_u64(1);
+    let (side, name) = (nodes.isqrt(), |node: usize| format!("n{node}"));
+    let mut network = Network::default().radio();
+    for node in 0..nodes {
+        network.member(&name(node));
+        let around = [node + 1, node + side - 1, node + side, node + side + 1];
+        let beside = |other: &usize| *other < nodes && (other % side).abs_diff(node % side) <= 1;
+        for other in around.into_iter().filter(beside) {
+            let worst = if random.random() { 1.0 } else { 0.5 };
+            let [forward, back] = [(); 2].map(|()| random.random_range(worst..=1.0));
+            if random.random_bool(LINKED) {
+                network =
+                    network.link(Link::new(&name(node), &name(other)).delivery(forward, back));
+            }
+        }
+    }
+    for node in rand::seq::index::sample(&mut random, nodes, gateways) {
+        network = network.gateway(&name(node));
+    }
+    Scenario::new("Town", network)
 }

@@ -84,6 +84,10 @@ pub(super) fn fill(scenario: &mut Scenario, document: &Document) -> Result<(), E
             links.push(link);
         }
     }
+    let costless = graph.links.iter().filter(|link| link.cost.is_none()).count();
+    if costless > 0 {
+        scenario.notes.push(format!("{costless} of the links have no cost, which is read as 1."));
+    }
     if let Some(label) = graph.label.filter(|label| !label.is_empty()) {
         scenario.title = label;
     }

@@ -151,6 +151,11 @@ fn a_member_that_talks_nonsense_crashes_nobody_and_is_got_over() {
         sim.power_off("a");
         assert!(sim.run_until(60.0, |sim| sim.path("s", "d") == LONG), "{}", story(&sim));
         assert!(sim.run_until(90.0, |sim| sim.node("s").gateways().len() == 1), "{}", story(&sim));
-        assert!(sim.ping("s", "d") && sim.ping_outside("s"));
+        // A false advertisement in the gateway's name is believed until its lifetime ends.
+        let recovered = (0..30).any(|_| {
+            sim.run(5.0);
+            sim.ping("s", "d") && sim.ping_outside("s")
+        });
+        assert!(recovered, "{}", story(&sim));
     }
 }

@@ -145,6 +145,19 @@ fn a_neighbour_with_no_history_earns_a_rank_by_its_first_offer() {
 }
 
 #[test]
+fn nobody_offers_a_cheaper_route_over_a_weak_link() {
+    let weak = Link::new("g", "b").both_ways(|quality| quality.signal_dbm = Some(-86.0));
+    for mut sim in started(Network::of("g-a-b").link(weak).gateway("g").radio(), BOTH) {
+        let offers = sim.total(Counter::RescueOffers);
+        sim.run(60.0);
+        assert_eq!(
+            (choice(&sim, "g").as_str(), sim.total(Counter::RescueOffers)),
+            ("b-a-g", offers)
+        );
+    }
+}
+
+#[test]
 fn history_does_not_keep_a_route_that_has_become_dear() {
     let network = Network::of("g-x-y-b a-b").link(Link::new("g", "a")).gateway("g");
     for mut sim in started(network, BOTH) {

@@ -5,6 +5,7 @@ mod fade;
 mod failover;
 mod gateways;
 mod metrics;
+mod ranking;
 mod restart;
 mod rules;
 mod traffic;
@@ -20,5 +21,6 @@ pub const SCENES: &[Scene] = &[
     restart::SCENE,
     rules::SCENE,
     gateways::SCENE,
+    ranking::SCENE,
     metrics::SCENE,
 ];
