@@ -11,6 +11,8 @@ const MIN_TIMEOUT: Duration = millis(30);
 const MAX_TIMEOUT: Duration = millis(250);
 /// An older round trip says nothing of the present, and is not averaged in.
 const STALE: Duration = millis(3000);
+/// An echo that was queued for longer shows that those before it were lost to a full queue.
+const QUEUED: Duration = millis(10);
 /// How many echoes are remembered for late replies.
 const REMEMBERED: usize = 64;
 /// How many echoes the loss is averaged over.
@@ -63,7 +65,11 @@ impl Echoes {
         let Some(skipped) = self.unanswered.iter().position(|sent| sent.nonce == nonce) else {
             return false;
         };
+        let mut queued = false;
         if let Some(at) = self.unanswered[skipped].at {
+            queued = self
+                .floor
+                .is_some_and(|floor| (now - at).saturating_sub(QUEUED).as_secs_f64() > floor);
             if !self.was_timed_within(now, STALE) {
                 self.round_trip = None;
             }
@@ -71,7 +77,7 @@ impl Echoes {
             self.time((now - at).as_secs_f64());
         }
         self.unanswered.drain(..=skipped);
-        if working {
+        if working && !queued {
             (0..skipped).for_each(|_| self.loss += (1.0 - self.loss) / LOSS_WINDOW);
             self.loss -= self.loss / LOSS_WINDOW;
         }
@@ -135,6 +141,18 @@ mod tests {
         assert!(!echoes.answer(Time(400_000), 8, true));
         assert!(echoes.answer(Time(400_000), 7, true));
         assert_eq!(echoes.delay(), Some(millis(200)));
+    }
+
+    #[test]
+    fn echoes_lost_before_a_queued_one_do_not_make_a_link_lossy() {
+        for (round_trip, lossy) in [(1_000, true), (40_000, false)] {
+            let mut echoes = Echoes::default();
+            echoes.send(Time(0), 0);
+            echoes.answer(Time(1_000), 0, true);
+            (1..=4).for_each(|nonce| echoes.send(Time(50_000), nonce));
+            echoes.answer(Time(50_000 + round_trip), 4, true);
+            assert_eq!(echoes.loss() > 0.0, lossy);
+        }
     }
 
     #[test]
