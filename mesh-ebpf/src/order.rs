@@ -64,7 +64,7 @@ fn order_of(flow: u32, sequence: u16, now: u32) -> Option<&'static mut Order> {
         order.last_seen_ms = now;
         return Some(order);
     }
-    let _ = ORDERS.insert(&flow, &Order { next, waiting: 0, last_seen_ms: now }, 0);
+    let _ = ORDERS.insert(flow, Order { next, waiting: 0, last_seen_ms: now }, 0);
     ORDERS.entry(&flow)
 }
 
