@@ -47,7 +47,7 @@ pub use process::{Outcome, Process};
 pub use serde_json::{Value, json};
 pub use three_paths::ThreePaths;
 pub use traffic::*;
-pub use two_gateways::TwoGateways;
+pub use two_gateways::{TwoGateways, Way};
 pub use two_paths::TwoPaths;
 pub use wait::{PATIENCE, holds_for, millis, secs, wait_for, wait_until, wait_within};
 pub use wire::Wire;

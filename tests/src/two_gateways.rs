@@ -1,9 +1,11 @@
 //! The network on which the use of several gateways is tested and measured.
 
-use std::thread;
-use std::time::Duration;
+use std::io::{ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::time::{Duration, Instant};
+use std::{iter, thread};
 
-use crate::{Connection, Host, Lab, Link, Node, Transfer, Uplink, Value, wait_until};
+use crate::{Connection, Host, Lab, Link, Node, Transfer, Uplink, Value, millis, wait_until};
 
 /// The node `s`, with a channel of its own to each of the gateways `g1` and `g2`.
 pub struct TwoGateways {
@@ -69,21 +71,48 @@ impl TwoGateways {
         self.uplinks.iter().position(owns).expect("the server sees a gateway's address")
     }
 
-    /// Runs `transfer` on `flows` new connections at once, and returns their joint rate in Mbit/s.
-    pub fn joint_rate(
-        &self,
-        flows: usize,
-        span: Duration,
-        transfer: fn(&Connection, Duration) -> Transfer,
-    ) -> f64 {
+    /// Keeps `flows` connections full for `span`, and returns what arrived in Mbit/s. One that is
+    /// reset, as when a router changes its gateway, is opened again.
+    pub fn joint_rate(&self, flows: usize, span: Duration, way: Way) -> f64 {
         let connections: Vec<_> = (0..flows).map(|_| self.s.connect(&self.server)).collect();
-        let transfers: Vec<_> = thread::scope(|scope| {
-            let start = |connection| scope.spawn(move || transfer(connection, span));
-            let running: Vec<_> = connections.iter().map(start).collect();
-            running.into_iter().map(|flow| flow.join().expect("a flow ends well")).collect()
+        let end = Instant::now() + span;
+        let keep_full = |first: Connection| {
+            let again = || (Instant::now() < end).then(|| self.s.connect(&self.server));
+            let all = iter::once(first).chain(iter::from_fn(again));
+            all.map(|connection| fill(&connection, way, end)).sum::<usize>()
+        };
+        let bytes = thread::scope(|scope| {
+            let start = |connection| scope.spawn(move || keep_full(connection));
+            let running: Vec<_> = connections.into_iter().map(start).collect();
+            running.into_iter().map(|flow| flow.join().expect("a flow ends well")).sum()
         });
-        let bytes = transfers.iter().map(|transfer| transfer.bytes).sum();
-        let elapsed = transfers.iter().map(|transfer| transfer.elapsed).max().unwrap_or(span);
-        Transfer { bytes, elapsed }.mbit()
+        Transfer { bytes, elapsed: span }.mbit()
     }
+}
+
+/// Which end of a connection sends.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Way {
+    Upload,
+    Download,
+}
+
+/// Returns the bytes that arrive until `end`, or until either side fails.
+fn fill(connection: &Connection, way: Way, end: Instant) -> usize {
+    let Connection { client, server, .. } = connection;
+    let (mut from, mut to) = if way == Way::Upload { (client, server) } else { (server, client) };
+    to.set_read_timeout(Some(millis(50))).expect("set a time-out");
+    thread::scope(|scope| {
+        let sender = scope.spawn(move || while from.write_all(&[0; 16 << 10]).is_ok() {});
+        let (mut total, mut buffer) = (0, vec![0; 64 << 10]);
+        while Instant::now() < end && !sender.is_finished() {
+            match to.read(&mut buffer) {
+                Ok(len @ 1..) => total += len,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                _ => break,
+            }
+        }
+        from.shutdown(Shutdown::Both).ok();
+        total
+    })
 }

@@ -1,7 +1,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use mesh_lab::{Connection, Lab, Link, Router, Transfer, TwoGateways, millis, secs, wait_until};
+use mesh_lab::{Lab, Link, Router, TwoGateways, Way, millis, secs, wait_until};
 
 use super::{BABELD, MESH_CTL};
 use crate::bench::{Bench, Figure, Measure, Target};
@@ -30,16 +30,15 @@ pub const UPLINK: Measure = Measure {
 const SPAN: Duration = secs(10);
 const SINGLE: &str = "`single` mode";
 
-type Direction = fn(&Connection, Duration) -> Transfer;
 type Shape = fn(&Link, &Link);
 
 const fn beats_single(name: &'static str, times: f64) -> Figure {
     Figure { name, unit: "Mbit/s", target: Some(Target::TimesAbove(times, SINGLE)) }
 }
 
-const EIGHT_FLOWS: [(Figure, Direction); 2] = [
-    (beats_single("Eight uploads, two gateways", 1.8), Connection::upload_for),
-    (beats_single("Eight downloads, two gateways", 1.8), Connection::download_for),
+const EIGHT_FLOWS: [(Figure, Way); 2] = [
+    (beats_single("Eight uploads, two gateways", 1.8), Way::Upload),
+    (beats_single("Eight downloads, two gateways", 1.8), Way::Download),
 ];
 
 const ONE_UPLOAD: [(Figure, Shape); 4] = [
@@ -92,8 +91,8 @@ fn flows(bench: &mut Bench) {
     {
         let lab = Lab::new();
         let mesh = network(&lab, mode, equal);
-        for (figure, direction) in &EIGHT_FLOWS {
-            bench.record(figure, subject, mesh.joint_rate(8, SPAN, *direction));
+        for (figure, way) in &EIGHT_FLOWS {
+            bench.record(figure, subject, mesh.joint_rate(8, SPAN, *way));
         }
     }
 }
@@ -106,7 +105,7 @@ fn packets(bench: &mut Bench) {
         for (subject, mode) in modes.into_iter().chain(babeld) {
             let lab = Lab::new();
             let mesh = network(&lab, mode, *shape);
-            bench.record(figure, subject, mesh.joint_rate(1, SPAN, Connection::upload_for));
+            bench.record(figure, subject, mesh.joint_rate(1, SPAN, Way::Upload));
         }
     }
 }

@@ -1,4 +1,4 @@
-use mesh_lab::{Connection, Lab, TwoGateways, secs, wait_until};
+use mesh_lab::{Lab, TwoGateways, Way, secs, wait_until};
 
 use crate::demo::{Scene, Stage, show, show_events};
 
@@ -13,7 +13,7 @@ fn play(_: &Stage) {
     lab.start();
     mesh.wait_for_share(0.5);
     println!("On a new mesh, s has a 20 Mbit/s link to each of two gateways, which do NAT.");
-    let rate = mesh.joint_rate(4, secs(3), Connection::download_for);
+    let rate = mesh.joint_rate(4, secs(3), Way::Download);
     println!("Four downloads, placed flow by flow: {rate:.1} Mbit/s");
     show(&mesh.s, "flows");
 
