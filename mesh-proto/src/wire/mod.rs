@@ -9,4 +9,6 @@ pub use message::*;
 pub use ruled::{RuleCheck, RuleQuery, RuleReply, Survey};
 
 #[cfg(test)]
+mod released;
+#[cfg(test)]
 mod tests;

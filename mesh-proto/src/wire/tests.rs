@@ -6,9 +6,10 @@ use crate::io::Key;
 use crate::path::tests::{node, path};
 use crate::{Dbm, Mac};
 
-const KEY: Key = Key([7; 32]);
+pub(super) const KEY: Key = Key([7; 32]);
 const FROM: Mac = Mac([2, 0, 0, 0, 0, 1]);
-const ENVELOPE: Envelope = Envelope { from: FROM, to: Mac::BROADCAST, session: 9, counter: 3 };
+pub(super) const ENVELOPE: Envelope =
+    Envelope { from: FROM, to: Mac::BROADCAST, session: 9, counter: 3 };
 
 fn query(nodes: &[u8]) -> Message {
     let report = Report {
@@ -66,7 +67,7 @@ proptest! {
 
     #[test]
     fn whatever_decodes_survives_a_round_trip(
-        code in 0u8..32,
+        code in 0u8..40,
         body in prop::collection::vec(prop_oneof![0u8..3, any::<u8>()], 0..120),
     ) {
         let bytes = [&[code, 0, body.len() as u8][..], &body].concat();
