@@ -47,8 +47,8 @@ fn build() -> Result<(), String> {
         .status()
         .map_err(|error| format!("cannot run cargo: {error}"))?;
     if !status.success() {
-        return Err("The eBPF programs did not build. If the errors above are the linker's, \
-                    `cargo xtask setup` installs one that matches the compiler."
+        return Err("The eBPF programs did not build. If the errors above are the linker's, remove \
+                    bpf-linker, and `cargo xtask setup` installs one that matches the compiler."
             .into());
     }
     for name in OBJECTS {

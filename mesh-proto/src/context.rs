@@ -51,6 +51,8 @@ pub(crate) struct Context {
     counts: [u64; Counter::COUNT],
     deadlines: BTreeMap<Timer, Time>,
     agenda: BTreeSet<(Time, Timer)>,
+    /// The last timer to fire, and when.
+    fired: Option<(Timer, Time)>,
     /// When each kind of fault may next be reported.
     quiet_until: [Time; EventKind::COUNT],
 }
@@ -68,6 +70,7 @@ impl Context {
             counts: [0; Counter::COUNT],
             deadlines: BTreeMap::new(),
             agenda: BTreeSet::new(),
+            fired: None,
             quiet_until: [Time::NEVER; EventKind::COUNT],
         }
     }
@@ -122,7 +125,11 @@ impl Context {
 
     /// Makes `timer` fire at `deadline`, unless it is already due sooner.
     pub fn wake_by(&mut self, timer: Timer, deadline: Time) {
-        let deadline = deadline.max(self.now);
+        // A timer that set itself to the present over and over would hang the node.
+        let deadline = match self.fired == Some((timer, self.now)) && deadline <= self.now {
+            true => self.now + millis(1),
+            false => deadline.max(self.now),
+        };
         if self.deadlines.get(&timer).is_none_or(|set| deadline < *set) {
             self.cancel(timer);
             self.deadlines.insert(timer, deadline);
@@ -147,6 +154,23 @@ impl Context {
     pub fn pop_due(&mut self) -> Option<Timer> {
         let (_, timer) = *self.agenda.first().filter(|(deadline, _)| *deadline <= self.now)?;
         self.cancel(timer);
+        self.fired = Some((timer, self.now));
         Some(timer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::path::tests::node;
+
+    #[test]
+    fn a_timer_cannot_fire_twice_in_one_instant() {
+        let mut ctx = Context::new(node(1), Settings::default(), [0; 32], Time(0));
+        let mut fire = || {
+            ctx.wake_by(Timer::Advert, Time::NEVER);
+            ctx.pop_due()
+        };
+        assert_eq!([fire(), fire()], [Some(Timer::Advert), None]);
     }
 }
