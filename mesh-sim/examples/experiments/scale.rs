@@ -11,8 +11,7 @@ use rand_pcg::Pcg64Mcg;
 use crate::{figure, percent, row, table};
 
 /// Nodes and gateways.
-const TOWNS: [(usize, usize); 6] =
-    [(100, 5), (100, 20), (1000, 5), (1000, 20), (5000, 5), (5000, 20)];
+const TOWNS: [(usize, usize); 5] = [(100, 5), (100, 20), (1000, 5), (1000, 20), (5000, 5)];
 /// The chance of a link to each of the eight blocks round a node. It gives 4.5 neighbours.
 const LINKED: f64 = 0.56;
 
