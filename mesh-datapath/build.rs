@@ -47,9 +47,11 @@ fn build() -> Result<(), String> {
         .status()
         .map_err(|error| format!("cannot run cargo: {error}"))?;
     if !status.success() {
-        return Err("The eBPF programs did not build. If the errors above are the linker's, remove \
+        return Err(
+            "The eBPF programs did not build. If the errors above are the linker's, remove \
                     bpf-linker, and `cargo xtask setup` installs one that matches the compiler."
-            .into());
+                .into(),
+        );
     }
     for name in OBJECTS {
         let object = out.join("target").join(target).join("release").join(name);
