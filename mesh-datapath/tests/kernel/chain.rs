@@ -78,7 +78,8 @@ impl Chain {
         self.node(number).enter();
         // An IPv6 address gets its local route a moment after it is added.
         wait_for(|| run(&format!("ip route get {address}")).starts_with("local").then_some(()));
-        let socket = UdpSocket::bind((address, UDP_PORT)).unwrap();
+        // A child that another test has just forked can keep a closed socket's port for a moment.
+        let socket = wait_for(|| UdpSocket::bind((address, UDP_PORT)).ok());
         socket.set_nonblocking(true).unwrap();
         socket
     }
