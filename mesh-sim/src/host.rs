@@ -197,7 +197,11 @@ impl Sim {
                 }
             }
             Verdict::Deliver(packet) => self.deliver(index, packet),
-            Verdict::Miss(want, packet) if host.running && host.held.len() < HELD_PACKETS => {
+            Verdict::Miss(want, packet) if host.running => {
+                // The daemon, too, makes room at the cost of the oldest.
+                if host.held.len() == HELD_PACKETS {
+                    host.held.remove(0);
+                }
                 host.held.push((want, packet));
                 host.node.handle_miss(now, want);
             }

@@ -110,7 +110,8 @@ fn a_sweep_of_the_mesh_prefix_is_bounded_and_harms_no_other_traffic() {
             }
         }
         assert!(sim.total(Counter::QueriesSent) - queries < 200);
-        assert!(sim.tally(newcomer.unwrap()).delivered > 60);
+        let newcomer = sim.tally(newcomer.unwrap());
+        assert!(newcomer.delivered > 60, "{newcomer:?}{}", story(&sim));
         assert!(lost_ms(&mut sim, flow) <= 250);
     }
 }
