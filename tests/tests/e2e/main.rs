@@ -8,6 +8,7 @@ mod discovery;
 mod fading;
 mod failover;
 mod forwarding;
+mod hardship;
 mod interfaces;
 mod lab;
 mod metrics;

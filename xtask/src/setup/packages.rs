@@ -13,6 +13,7 @@ pub const PACKAGES: &[(&str, &[Purpose])] = &[
     ("hostapd", &[Test, Bench]),
     ("iproute2", &[Lab]),
     ("iw", &[Test, Bench]),
+    ("libfaketime", &[Test]),
     ("nftables", &[Lab]),
     ("qemu-system-x86", &[Test, Bench]),
     ("shellcheck", &[Test]),
