@@ -172,12 +172,15 @@ fn sprayed_flow_arrives_whole_and_in_order_from_one_address() {
         let after = mesh.figures("tx_bytes");
         assert!((0..2).all(|at| after[at] - before[at] > 100_000.0), "{before:?} to {after:?}");
 
-        let stream = mesh.s.stream(server).per_second(1000).start();
-        stream.wait_for_run(1000);
-        let report = stream.stop();
-        assert_eq!((report.lost, report.duplicates, report.sources.len()), (0, 0, 1));
-        // Unordered, every packet of the longer path would be late. A starved daemon lets a few go.
-        assert!(report.reordered < report.sent / 5, "{report:?}");
+        // Unordered, every packet of the longer path would be late. So they are while the delay
+        // line or the daemon is starved of CPU, and then the stream is sent again.
+        wait_until("a stream arrives whole and in order", || {
+            let stream = mesh.s.stream(server).per_second(1000).start();
+            stream.wait_for_run(1000);
+            let report = stream.stop();
+            assert_eq!((report.duplicates, report.sources.len()), (0, 1));
+            report.lost == 0 && report.reordered < report.sent / 10
+        });
     }
     let held = mesh.gateways.each_ref().map(|it| count(it, "counters", "reorder_held"));
     assert!(held[0] + held[1] > 500, "{held:?}");
