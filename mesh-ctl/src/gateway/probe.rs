@@ -19,7 +19,7 @@ const ECHO_HEADER_LEN: usize = 8;
 pub struct Prober {
     family: Family,
     uplink: String,
-    hosts: Vec<IpAddr>,
+    hosts: Hosts,
     /// Carried by every probe, so that nobody who has not seen one can answer.
     token: [u8; 8],
     sequence: u16,
@@ -44,7 +44,7 @@ impl Prober {
         Ok(Self {
             family,
             uplink: uplink.into(),
-            hosts,
+            hosts: Hosts { all: hosts, unanswered: 0 },
             token: rand::random(),
             sequence: 0,
             socket: UdpSocket::from_std(StdSocket::from(socket))?,
@@ -69,7 +69,7 @@ impl Prober {
                     self.health.probed(Instant::now());
                 }
                 Ok((len, from)) = self.socket.recv_from(&mut buffer) => {
-                    if self.hosts.contains(&from.ip()) && self.is_answer(&buffer[..len]) {
+                    if self.is_answer(&buffer[..len]) && self.hosts.answered(from.ip()) {
                         self.health.answered(Instant::now());
                     }
                 }
@@ -79,7 +79,7 @@ impl Prober {
 
     fn send(&mut self) -> io::Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
-        let host = self.hosts[usize::from(self.sequence) % self.hosts.len()];
+        let host = self.hosts.pick();
         let socket = socket2::SockRef::from(&self.socket);
         // Bound each time, because the uplink may appear late or be made again.
         socket.bind_device(Some(self.uplink.as_bytes()))?;
@@ -113,9 +113,55 @@ impl Prober {
     }
 }
 
+/// Chooses whom to probe, so that silent hosts do not make gaps in the answers of one that works.
+struct Hosts {
+    /// The first is the one that answered last.
+    all: Vec<IpAddr>,
+    /// The probes since that answer.
+    unanswered: usize,
+}
+
+impl Hosts {
+    /// After a miss the others take turns. The first keeps every second probe, since the miss may
+    /// have been one lost packet.
+    fn pick(&mut self) -> IpAddr {
+        let (turn, others) = (self.unanswered, &self.all[1..]);
+        self.unanswered = turn.wrapping_add(1);
+        match turn.is_multiple_of(2) || others.is_empty() {
+            true => self.all[0],
+            false => others[turn / 2 % others.len()],
+        }
+    }
+
+    /// Notes an answer. Returns whether it is from one of the hosts.
+    fn answered(&mut self, from: IpAddr) -> bool {
+        let Some(index) = self.all.iter().position(|host| *host == from) else { return false };
+        self.all.swap(0, index);
+        self.unanswered = 0;
+        true
+    }
+}
+
 pub fn icmp_socket(family: Family) -> io::Result<Socket> {
     match family {
         Family::Ipv4 => Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::ICMPV4)),
         Family::Ipv6 => Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::ICMPV6)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn host_that_answered_is_probed_until_it_misses_and_then_every_second_time() {
+        let host = |number| IpAddr::from([198, 19, 0, number]);
+        let mut hosts = Hosts { all: (1..=4).map(host).collect(), unanswered: 0 };
+        assert!(!hosts.answered(host(9)));
+        for _ in 0..3 {
+            assert!(hosts.answered(host(3)));
+            assert_eq!(hosts.pick(), host(3));
+        }
+        assert_eq!([(); 7].map(|()| hosts.pick()), [2, 3, 1, 3, 4, 3, 2].map(host));
     }
 }

@@ -186,6 +186,20 @@ fn flushed_nat_and_rules_are_put_back_and_down_removes_them() {
 }
 
 #[test]
+fn uplink_recovers_though_only_one_of_many_probe_hosts_answers() {
+    let lab = Lab::new();
+    let (s, gateway, uplink, server) = one_gateway(&lab);
+    let silent = (10..15).map(|host| format!("198.19.255.{host}"));
+    gateway.configure("gateway.probe", Vec::from_iter(silent.chain([server.to_string()])));
+    lab.start();
+    s.wait_reaches(&server);
+    uplink.cut();
+    wait_until("the gateway withdraws", || s.rows("gateways").is_empty());
+    uplink.heal();
+    s.wait_reaches(&server);
+}
+
+#[test]
 fn uplink_name_is_only_text_to_the_firewall() {
     let lab = Lab::new();
     let (s, gateway, uplink, server) = one_gateway(&lab);
