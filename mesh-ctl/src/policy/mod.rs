@@ -29,8 +29,6 @@ pub struct Policies {
     marks: Vec<Mark>,
     /// By policy name: its class, and what the kernel had counted for that class before.
     classes: BTreeMap<String, (Class, Traffic)>,
-    /// Classes are handed out in a circle, so that no packet in flight meets another policy's route.
-    last_class: u8,
 }
 
 /// A route that a program has asked to use.
@@ -60,15 +58,18 @@ impl Mark {
 }
 
 impl Policies {
-    fn class_for(&mut self, name: &str, counted: &[(Class, Traffic)]) -> Class {
-        while !self.classes.contains_key(name) {
-            self.last_class = self.last_class % u8::MAX + 1;
-            let class = Class(self.last_class);
-            if self.classes.values().all(|(taken, _)| *taken != class) {
-                self.classes.insert(name.into(), (class, traffic_of(class, counted)));
-            }
+    /// Gives each new policy a class, and frees those of the policies that are gone.
+    fn assign_classes(&mut self, all: &[config::Policy], counted: &[(Class, Traffic)]) {
+        let mut new = Vec::from_iter(all.iter().filter(|it| !self.classes.contains_key(&it.name)));
+        // Who wins a collision must not depend on the order of the config.
+        new.sort_by_key(|policy| &policy.name);
+        for policy in new {
+            let is_free = |class: &Class| self.classes.values().all(|(taken, _)| taken != class);
+            let class = candidates(policy).find(is_free).expect("classes outnumber policies");
+            self.classes.insert(policy.name.clone(), (class, traffic_of(class, counted)));
         }
-        self.classes[name].0
+        // Freed last, so that no packet in flight meets another policy's route.
+        self.classes.retain(|name, _| all.iter().any(|policy| policy.name == *name));
     }
 
     /// The packets and bytes that a policy has sent.
@@ -78,6 +79,16 @@ impl Policies {
             (now.packets.saturating_sub(before.packets), now.bytes.saturating_sub(before.bytes))
         })
     }
+}
+
+/// The classes that a policy may take, in order. The kernel keeps each class's routes over a
+/// restart, so they follow from what the policy asks for, and not from its place in the list.
+fn candidates(policy: &config::Policy) -> impl Iterator<Item = Class> {
+    let config::Policy { name, rule, fallback, .. } = policy;
+    let rejects = *fallback == Fallback::Reject;
+    let hash = blake3::hash(format!("{name}\0{rule}\0{rejects}").as_bytes());
+    let first = hash.as_bytes()[0].max(1);
+    (first..=u8::MAX).chain(1..first).map(Class)
 }
 
 fn traffic_of(class: Class, counted: &[(Class, Traffic)]) -> Traffic {
@@ -115,11 +126,11 @@ impl Daemon {
         // A mark's rule can name a variable that is gone.
         self.policies.marks.retain(|mark| Rule::parse(&mark.rule, &variables).is_ok());
         let (all, counted) = (self.all_policies(), self.datapath.class_stats());
-        self.policies.classes.retain(|name, _| all.iter().any(|policy| policy.name == *name));
+        self.policies.assign_classes(&all, &counted);
         let (mut rows, mut rules) = (Vec::new(), Vec::new());
         for (index, config::Policy { name, matches, rule, fallback }) in all.into_iter().enumerate()
         {
-            let class = self.policies.class_for(&name, &counted);
+            let (class, _) = self.policies.classes[&name];
             rows.push(kernel_row(class, &matches));
             rules.push(mesh_proto::Policy {
                 class,
@@ -172,5 +183,48 @@ pub async fn tend(handle: Handle) {
             daemon.expire_marks();
         });
         tokio::time::sleep(TICK).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    fn policy(name: impl ToString, rule: &str, fallback: Fallback) -> config::Policy {
+        let (name, rule) = (name.to_string(), rule.into());
+        config::Policy { name, matches: Match::default(), rule, fallback }
+    }
+
+    /// The classes that a daemon gives out at its start.
+    fn classes(all: &[config::Policy]) -> BTreeMap<String, Class> {
+        let mut policies = Policies::default();
+        policies.assign_classes(all, &[]);
+        policies.classes.into_iter().map(|(name, (class, _))| (name, class)).collect()
+    }
+
+    #[test]
+    fn restart_keeps_a_policys_class_unless_it_asks_for_other_routes() {
+        let voice = |rule, fallback| policy("voice", rule, fallback);
+        let bulk = policy("bulk", "MIN HOP-COUNT", Fallback::Best);
+        let before = classes(&[bulk, voice("MIN DELAY", Fallback::Best)]);
+        assert_eq!(classes(&[voice("MIN DELAY", Fallback::Best)])["voice"], before["voice"]);
+        for other in [voice("HOP-COUNT < 6", Fallback::Best), voice("MIN DELAY", Fallback::Reject)]
+        {
+            let class = classes(&[other])["voice"];
+            assert!(before.values().all(|old| *old != class));
+        }
+    }
+
+    #[test]
+    fn colliding_policies_get_classes_of_their_own_whatever_their_order() {
+        let mut all = Vec::from_iter((0..80).map(|name| policy(name, "MIN DELAY", Fallback::Best)));
+        let given = classes(&all);
+        assert!(all.iter().any(|it| candidates(it).next() != Some(given[&it.name])));
+        let distinct = BTreeSet::from_iter(given.values());
+        assert!(distinct.len() == all.len() && !distinct.contains(&Class::DEFAULT));
+        all.reverse();
+        assert_eq!(classes(&all), given);
     }
 }
