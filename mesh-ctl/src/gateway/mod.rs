@@ -50,7 +50,7 @@ pub async fn remove(netlink: &Netlink, config: &Config) -> Result<()> {
     let had_rules = rules::remove(&netlink.handle).await?;
     if had_rules || config.gateway.is_some() {
         tunnel::remove(netlink).await?;
-        netfilter::remove().await?;
+        netfilter::remove()?;
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use mesh_datapath::DropReason;
 use mesh_proto::Family;
 use mesh_proto::event::EventKind;
+use nix::errno::Errno;
 use nix::sys::socket::{
     self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType,
 };
@@ -26,6 +27,7 @@ const NFT_TIMEOUT: Duration = Duration::from_secs(10);
 const AUDIT: Duration = Duration::from_secs(10);
 /// The least time between runs of nft, however often other programs change their own tables.
 const PAUSE: Duration = Duration::from_millis(500);
+const HEADER_LEN: usize = size_of::<libc::nlmsghdr>();
 
 /// The table, as this daemon last wrote it.
 pub struct Table {
@@ -75,11 +77,38 @@ impl Table {
     }
 }
 
-/// Deletes the table, if there is one. Without nft there cannot be.
-pub async fn remove() -> Result<()> {
-    match list().await {
-        Ok(_) => nft(ruleset::removal()).await.map(drop),
-        Err(_) => Ok(()),
+/// Deletes the table, if there is one. It asks the kernel itself, since nft may be missing or
+/// broken whether there is a table or not.
+pub fn remove() -> Result<()> {
+    match delete_table() {
+        // There is no such table, or the kernel has no nftables, or no netfilter socket at all.
+        Err(Errno::ENOENT | Errno::EOPNOTSUPP | Errno::EPROTONOSUPPORT) => Ok(()),
+        other => other.with_context(|| {
+            format!("cannot remove NAT; try `nft delete table inet {}`", ruleset::TABLE)
+        }),
+    }
+}
+
+fn delete_table() -> nix::Result<()> {
+    const DELETE: i32 = libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_DELTABLE;
+    const NFTA_TABLE_NAME: u16 = 1;
+    let name = attribute(NFTA_TABLE_NAME, &[ruleset::TABLE.as_bytes(), &[0]].concat());
+    let table = [vec![libc::NFPROTO_INET as u8, 0, 0, 0], name].concat();
+    let subsystem = [0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8];
+    let batch = [
+        request(libc::NFNL_MSG_BATCH_BEGIN, 0, &subsystem),
+        request(DELETE, libc::NLM_F_ACK, &table),
+        request(libc::NFNL_MSG_BATCH_END, 0, &subsystem),
+    ];
+    let socket = netfilter_socket()?;
+    socket::send(socket.as_raw_fd(), &batch.concat(), MsgFlags::empty())?;
+    // The kernel has answered by now, with a header and then an error number.
+    let mut answer = [0; HEADER_LEN + 4];
+    socket::recv(socket.as_raw_fd(), &mut answer, MsgFlags::empty())?;
+    let [.., a, b, c, d] = answer;
+    match i32::from_ne_bytes([a, b, c, d]) {
+        0 => Ok(()),
+        error => Err(Errno::from_raw(-error)),
     }
 }
 
@@ -141,30 +170,36 @@ impl Changes {
     async fn next(&self) {
         let read = |socket: &OwnedFd| socket::recv(socket.as_raw_fd(), &mut [0], MsgFlags::empty());
         let _ = self.0.async_io(Interest::READABLE, |socket| Ok(read(socket)?)).await;
-        while matches!(read(self.0.get_ref()), Ok(_) | Err(nix::Error::ENOBUFS)) {}
+        while matches!(read(self.0.get_ref()), Ok(_) | Err(Errno::ENOBUFS)) {}
     }
 }
 
 /// Makes the kernel forget the connections of `family` that carry `mark`, so that their next
 /// packet is routed and translated as a new one.
 pub fn forget_connections(family: Family, mark: u32) -> io::Result<()> {
-    const DELETE: u16 = (libc::NFNL_SUBSYS_CTNETLINK as u16) << 8 | 2;
+    const DELETE: i32 = libc::NFNL_SUBSYS_CTNETLINK << 8 | 2;
     const CTA_MARK: u16 = 8;
     const CTA_MARK_MASK: u16 = 21;
     // Version 0 of the request would flush both families.
     const VERSION: u8 = 1;
     let family = u8::from(super::rules::address_family(family));
-    let attribute =
-        |kind: u16| [&8u16.to_ne_bytes()[..], &kind.to_ne_bytes(), &mark.to_be_bytes()].concat();
-    let body =
-        [vec![family, VERSION, 0, 0], attribute(CTA_MARK), attribute(CTA_MARK_MASK)].concat();
-    let len = (size_of::<libc::nlmsghdr>() + body.len()) as u32;
-    let flags = libc::NLM_F_REQUEST as u16;
-    let message =
-        [&len.to_ne_bytes()[..], &DELETE.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], &body]
-            .concat();
-    socket::send(netfilter_socket()?.as_raw_fd(), &message, MsgFlags::empty())?;
+    let [value, mask] = [CTA_MARK, CTA_MARK_MASK].map(|kind| attribute(kind, &mark.to_be_bytes()));
+    let body = [vec![family, VERSION, 0, 0], value, mask].concat();
+    socket::send(netfilter_socket()?.as_raw_fd(), &request(DELETE, 0, &body), MsgFlags::empty())?;
     Ok(())
+}
+
+fn request(kind: i32, flags: i32, body: &[u8]) -> Vec<u8> {
+    let len = (HEADER_LEN + body.len()) as u32;
+    let (kind, flags) = (kind as u16, (libc::NLM_F_REQUEST | flags) as u16);
+    [&len.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body].concat()
+}
+
+fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let len = 4 + value.len() as u16;
+    let mut bytes = [&len.to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat();
+    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    bytes
 }
 
 fn netfilter_socket() -> nix::Result<OwnedFd> {

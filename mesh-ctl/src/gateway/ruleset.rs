@@ -10,7 +10,7 @@ use super::rules::MESH_MARK;
 use crate::config::{Config, Gateway};
 use crate::host::MESH0;
 
-const TABLE: &str = "mesh-ctl";
+pub const TABLE: &str = "mesh-ctl";
 const COUNTER: &str = "not-tunnel";
 
 /// What the table depends on.
@@ -116,7 +116,7 @@ fn guard_tunnel() -> Vec<Value> {
 }
 
 /// Commands that delete the table, whether or not it exists.
-pub fn removal() -> Vec<Value> {
+fn removal() -> Vec<Value> {
     vec![json!({ "add": table() }), json!({ "delete": table() })]
 }
 

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 
 use mesh_lab::{
-    Host, Lab, Node, TwoGateways, Uplink, binary, holds_for, json, millis, secs, wait_for,
+    Host, Lab, Node, Outcome, TwoGateways, Uplink, binary, holds_for, json, millis, secs, wait_for,
     wait_until,
 };
 
@@ -211,6 +211,21 @@ fn uplink_name_is_only_text_to_the_firewall() {
     lab.start();
     s.wait_reaches(&server);
     assert_eq!(s.connect(&server).source, uplink.public.address);
+}
+
+#[test]
+fn down_needs_no_nft_whether_there_is_nat_to_remove_or_not() {
+    let lab = Lab::new();
+    let (_, gateway, ..) = one_gateway(&lab);
+    lab.start();
+    gateway.stop();
+    let has_table = || gateway.run("nft list tables").contains("mesh-ctl");
+    assert!(has_table());
+    for _ in 0..2 {
+        let mut down = gateway.ctl_command("down --config");
+        Outcome::of(down.arg(gateway.write_config()).env("PATH", lab.dir()), "").success();
+        assert!(!has_table());
+    }
 }
 
 #[test]
