@@ -36,7 +36,7 @@ use crate::slow::SlowPath;
 use crate::sockets::Sender;
 pub use crate::sys::watch;
 use crate::tables::Tables;
-pub use crate::tables::{Flow, GatewayStats, MapFill, Policy};
+pub use crate::tables::{Flow, FlowReader, GatewayStats, MapFill, Policy};
 pub use crate::tunnel::{ReorderStats, Tunnel};
 
 /// What cannot change while a [`Datapath`] is open.
@@ -194,8 +194,8 @@ impl Datapath {
     }
 
     /// The flows that leave through gateways.
-    pub fn flows(&self) -> Vec<Flow> {
-        self.tables.flows.list()
+    pub fn flows(&self) -> FlowReader {
+        self.tables.flows.reader()
     }
 
     /// The working gateways, best first.

@@ -13,6 +13,8 @@ use super::Daemon;
 /// An answer. Each `String` is a line of the control protocol.
 pub enum Answer {
     Now(String),
+    /// Work that would hold up the routing, and so is for another thread.
+    Slow(Box<dyn FnOnce() -> String + Send>),
     Later(oneshot::Receiver<String>),
     Events(broadcast::Receiver<mesh_client::Event>),
 }
@@ -26,7 +28,10 @@ impl Daemon {
             Request::Radios => result(&self.radios()),
             Request::Routes => result(&self.node.routes()),
             Request::Gateways => result(&self.gateways()),
-            Request::Flows { limit } => result(&self.flows(limit.unwrap_or(usize::MAX))),
+            Request::Flows { limit } => {
+                let list = self.flows(limit.unwrap_or(usize::MAX));
+                return Ok(Answer::Slow(Box::new(|| result(&list()))));
+            }
             Request::Ranking => result(&self.node.ranking()),
             Request::Topology => result(&self.topology()),
             Request::RecentEvents => result(self.journal.recent()),

@@ -1,26 +1,32 @@
 //! The flow table, as `mesh-ctl flows` shows it.
 
-use mesh_client::Flow;
+use mesh_client::{Flow, NodeId};
 
 use crate::daemon::Daemon;
 
 impl Daemon {
-    /// The `limit` flows that were active most lately.
-    pub fn flows(&self, limit: usize) -> Vec<Flow> {
-        let gateways = self.node.gateways();
-        let mut flows = self.datapath.flows();
-        flows.sort_unstable_by_key(|flow| flow.idle);
-        let show = |flow: mesh_datapath::Flow| Flow {
-            protocol: protocol_name(flow.protocol),
-            source: flow.source,
-            destination: flow.destination,
-            gateway: gateways.iter().map(|it| it.address).find(|it| it.tag() == flow.gateway),
-            tx_packets: flow.sent.packets,
-            tx_bytes: flow.sent.bytes,
-            idle_ms: flow.idle.as_millis() as u64,
-            closed: flow.closed,
-        };
-        flows.into_iter().take(limit).map(show).collect()
+    /// Work for another thread, which lists the `limit` flows that were active most lately.
+    pub fn flows(&self, limit: usize) -> impl FnOnce() -> Vec<Flow> + Send + use<> {
+        let gateways = Vec::from_iter(self.node.gateways().iter().map(|it| it.address));
+        let table = self.datapath.flows();
+        move || {
+            let mut flows = table.list();
+            flows.sort_unstable_by_key(|flow| flow.idle);
+            flows.into_iter().take(limit).map(|flow| show(flow, &gateways)).collect()
+        }
+    }
+}
+
+fn show(flow: mesh_datapath::Flow, gateways: &[NodeId]) -> Flow {
+    Flow {
+        protocol: protocol_name(flow.protocol),
+        source: flow.source,
+        destination: flow.destination,
+        gateway: gateways.iter().copied().find(|it| it.tag() == flow.gateway),
+        tx_packets: flow.sent.packets,
+        tx_bytes: flow.sent.bytes,
+        idle_ms: flow.idle.as_millis() as u64,
+        closed: flow.closed,
     }
 }
 

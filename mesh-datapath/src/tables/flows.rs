@@ -3,6 +3,7 @@
 use std::fs;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -46,15 +47,38 @@ pub struct Flow {
 
 type Entries = Vec<(FlowKey, maps::Flow)>;
 
+/// A view of the flow table that any thread can use.
+#[derive(Clone)]
+pub struct FlowReader(Arc<Hash<FlowKey, maps::Flow>>);
+
+impl FlowReader {
+    /// Reads the whole table, which takes too long for the thread that routes.
+    pub fn list(&self) -> Vec<Flow> {
+        let entries = self.0.entries().unwrap_or_default();
+        let now = now_ms();
+        let flow = |(key, flow): (FlowKey, maps::Flow)| Flow {
+            protocol: key.protocol,
+            source: SocketAddr::new(key.source.into(), key.source_port),
+            destination: SocketAddr::new(key.destination.into(), key.destination_port),
+            gateway: flow.gateway,
+            sent: flow.sent,
+            idle: idle(&flow, now),
+            closed: flow.is_closed(),
+        };
+        entries.into_iter().map(flow).collect()
+    }
+}
+
 pub struct Flows {
     map: Hash<FlowKey, maps::Flow>,
+    reader: FlowReader,
     overflows: Counters<u64>,
     /// Where the pass over the table has got to.
     cursor: Bucket,
-    /// The entries that this pass has seen.
-    seen: usize,
-    /// The last pass found the table nine tenths full.
-    crowded: bool,
+    /// The entries that this pass has left in the table so far.
+    kept: usize,
+    /// The entries that the last whole pass left.
+    used: usize,
     rest: u32,
 }
 
@@ -73,12 +97,14 @@ pub fn unpin_resized_flows(directory: &Path, capacity: u32) -> Result<Entries> {
 
 impl Flows {
     pub fn take(ebpf: &mut Ebpf) -> Result<Self> {
+        let map = Hash::take(ebpf, "flows")?;
         Ok(Self {
-            map: Hash::take(ebpf, "flows")?,
+            reader: FlowReader(Arc::new(map.try_clone()?)),
+            map,
             overflows: Counters::take(ebpf, "flow_overflows")?,
             cursor: 0,
-            seen: 0,
-            crowded: false,
+            kept: 0,
+            used: 0,
             rest: 0,
         })
     }
@@ -97,43 +123,38 @@ impl Flows {
         for _ in 0..BATCHES_PER_SWEEP {
             let batch = self.map.batch(self.cursor)?;
             let now = now_ms();
-            self.seen += batch.entries.len();
             for (key, flow) in batch.entries {
-                if idle(&flow, now) > lifetime(&key, &flow, self.crowded) {
+                if idle(&flow, now) > lifetime(&key, &flow, self.is_crowded()) {
                     self.map.remove(key);
+                } else {
+                    self.kept += 1;
                 }
             }
             self.cursor = batch.next.unwrap_or(0);
             if batch.next.is_none() {
-                self.crowded = std::mem::take(&mut self.seen) * 10 >= self.map.capacity() * 9;
-                self.rest = if self.crowded { 0 } else { REST };
+                self.used = std::mem::take(&mut self.kept);
+                self.rest = if self.is_crowded() { 0 } else { REST };
                 break;
             }
         }
         Ok(())
     }
 
-    pub fn list(&self) -> Vec<Flow> {
-        let entries = self.map.entries().unwrap_or_default();
-        let now = now_ms();
-        let flow = |(key, flow): (FlowKey, maps::Flow)| Flow {
-            protocol: key.protocol,
-            source: SocketAddr::new(key.source.into(), key.source_port),
-            destination: SocketAddr::new(key.destination.into(), key.destination_port),
-            gateway: flow.gateway,
-            sent: flow.sent,
-            idle: idle(&flow, now),
-            closed: flow.is_closed(),
-        };
-        entries.into_iter().map(flow).collect()
+    fn is_crowded(&self) -> bool {
+        self.used * 10 >= self.map.capacity() * 9
+    }
+
+    pub fn reader(&self) -> FlowReader {
+        self.reader.clone()
     }
 
     pub fn overflows(&self) -> Result<u64> {
         Ok(self.overflows.get(0)?.iter().sum())
     }
 
+    /// As of the last pass, since counting means reading the whole table.
     pub fn fill(&self) -> Result<MapFill> {
-        Ok(MapFill { refused: self.overflows()?, ..self.map.fill()? })
+        Ok(MapFill { refused: self.overflows()?, ..self.map.fill_of(self.used) })
     }
 }
 

@@ -1,5 +1,7 @@
 //! aya's maps, with plain keys and values and with refusals counted.
 
+use std::os::fd::AsFd;
+
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::maps::lpm_trie::Key;
@@ -112,6 +114,12 @@ impl<K: Bytes, V: Bytes> Hash<K, V> {
         Ok(Self { room: Room::of(name, map.map())?, map })
     }
 
+    /// Another handle to the same map.
+    pub fn try_clone(&self) -> Result<Self> {
+        let data = MapData::from_fd(self.map.map().fd().as_fd().try_clone_to_owned()?)?;
+        Self::new(Map::HashMap(data).try_into()?, self.room.name)
+    }
+
     pub fn capacity(&self) -> usize {
         self.room.capacity
     }
@@ -152,7 +160,12 @@ impl<K: Bytes, V: Bytes> Hash<K, V> {
     pub fn fill(&self) -> Result<MapFill> {
         let mut used = 0;
         self.for_each_batch(|entries| used += entries.len())?;
-        Ok(self.room.fill(used))
+        Ok(self.fill_of(used))
+    }
+
+    /// For a caller that has counted the entries itself.
+    pub fn fill_of(&self, used: usize) -> MapFill {
+        self.room.fill(used)
     }
 }
 

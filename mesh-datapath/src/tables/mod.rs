@@ -16,7 +16,7 @@ use mesh_proto::{Mac, NodeTag};
 use strum::IntoEnumIterator;
 use zerocopy::transmute;
 
-pub use self::flows::{Flow, now_ms, unpin_resized_flows};
+pub use self::flows::{Flow, FlowReader, now_ms, unpin_resized_flows};
 pub use self::gateways::GatewayStats;
 pub use self::map::MapFill;
 use self::map::{Array, Counters};

@@ -31,7 +31,8 @@ fn age(node: &mut Node, by: Duration) {
 }
 
 fn ports(node: &mut Node) -> Vec<u16> {
-    let mut ports: Vec<_> = node.datapath().flows().iter().map(|it| it.source.port()).collect();
+    let mut ports: Vec<_> =
+        node.datapath().flows().list().iter().map(|it| it.source.port()).collect();
     ports.sort();
     ports
 }
@@ -52,7 +53,7 @@ fn a_flow_keeps_its_gateway_for_as_long_as_that_works() {
     add(&mut node, Flow, &[1, 1, 1]);
     assert_eq!(exits(&mut node, &later), moved);
 
-    let flow = node.datapath().flows().into_iter().find(|it| it.source.port() == 3).unwrap();
+    let flow = node.datapath().flows().list().into_iter().find(|it| it.source.port() == 3).unwrap();
     assert_eq!((flow.protocol, flow.source.ip(), flow.destination), (6, ipv4(US), server(ipv4)));
     assert_eq!(
         (flow.gateway, flow.sent),
@@ -78,7 +79,7 @@ fn fragments_and_icmp_errors_follow_their_flow() {
         let second = fragment(udp((us.0, 999), them, 10), port, false);
         assert_eq!(exits(&mut node, &[first, second, error]), [gateway; 3], "{us:?}");
     }
-    assert_eq!(node.datapath().flows().len(), 12);
+    assert_eq!(node.datapath().flows().list().len(), 12);
 }
 
 #[test]
@@ -103,6 +104,8 @@ fn an_entry_ends_after_fin_both_ways_or_rst_or_when_idle() {
     for (seconds, expected) in remaining {
         age(&mut node, Duration::from_secs(seconds));
         assert_eq!(ports(&mut node), expected, "{seconds} s later");
+        let maps = node.datapath().stats().unwrap().maps;
+        assert_eq!(maps.iter().find(|map| map.name == "flows").unwrap().used, expected.len());
     }
 }
 
@@ -114,7 +117,7 @@ fn a_closed_connections_ports_are_placed_anew_by_a_syn_only() {
     exits(&mut node, &[segment(1, SYN), segment(1, RST)]);
     add(&mut node, Flow, &[0, 1]);
     assert_eq!(exits(&mut node, &[segment(1, ACK), segment(1, SYN)]), [0, 1]);
-    assert!(!node.datapath().flows()[0].closed);
+    assert!(!node.datapath().flows().list()[0].closed);
 }
 
 #[test]
@@ -127,6 +130,7 @@ fn a_full_table_is_counted_and_its_overflow_stays_put() {
     node.start();
     let placed = exits(&mut node, &Vec::from_iter((10..50).map(|port| segment(port, SYN))));
     assert!((10..=30).contains(&placed.iter().sum::<usize>()), "{placed:?}");
+    age(&mut node, Duration::ZERO);
     let stats = node.datapath().stats().unwrap();
     let fill = stats.maps.iter().find(|map| map.name == "flows").unwrap();
     assert_eq!((fill.used, fill.capacity, stats.flow_overflows), (4, 4, 40));

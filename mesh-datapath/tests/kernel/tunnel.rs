@@ -96,5 +96,5 @@ fn gateway_that_only_carries_is_never_designated() {
     gateways::set(&mut node, MultipathMode::Packet, vec![gateways::entry(0, 1), carrier]);
     let exits = [1, 1, 2, 2].map(|port| gateways::exit(&mut node, &datagram(port)));
     assert_eq!(exits.iter().sum::<usize>(), 2);
-    assert!(node.datapath().flows().iter().all(|flow| flow.gateway == tag(gateways::FIRST)));
+    assert!(node.datapath().flows().list().iter().all(|flow| flow.gateway == tag(gateways::FIRST)));
 }

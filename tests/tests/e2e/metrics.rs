@@ -55,7 +55,7 @@ fn page_passes_promtool_and_follows_what_happens() {
     assert!(s.metric("mesh_gateway_tx_bytes_total", &[&via_g]) > 200_000.0);
     assert_eq!(s.metric("mesh_gateway_weight_ratio", &[&via_g]), 1.0);
     assert!(s.metric("mesh_policy_tx_bytes_total", &["policy=\"1.10\""]) > 5_000.0);
-    assert!(s.metric("mesh_map_entries", &["map=\"flows\""]) >= 1.0);
+    wait_until("a flow is counted", || s.metric("mesh_map_entries", &["map=\"flows\""]) >= 1.0);
     assert_eq!(s.metric("mesh_signal_threshold_dbm", &[]), -82.0);
     wait_until("the signal shows", || {
         link.report_signal(-61.0);

@@ -9,7 +9,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Interes
 use tokio::net::UnixStream;
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::sync::{Mutex, Semaphore};
-use tokio::task::yield_now;
+use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{Instant, interval, sleep_until, timeout};
 
 use crate::daemon::requests::{Answer, refusal, result};
@@ -37,14 +37,14 @@ impl Pool {
         Self { may_change, seats: Semaphore::new(MAX_CLIENTS), turn: Mutex::new(Instant::now()) }
     }
 
-    async fn in_turn<T>(&self, work: impl FnOnce() -> T) -> T {
+    async fn in_turn<T>(&self, work: impl Future<Output = T>) -> T {
         if self.may_change {
-            return work();
+            return work.await;
         }
         let mut turn = self.turn.lock().await;
         sleep_until(*turn).await;
         let started = Instant::now();
-        let outcome = work();
+        let outcome = work.await;
         *turn = Instant::now() + started.elapsed() * REST;
         outcome
     }
@@ -69,8 +69,16 @@ impl Session {
             return self.send(refusal(Code::Busy, message)).await;
         };
         while let Some(line) = self.receive().await? {
-            match pool.in_turn(|| self.answer(&line)).await {
+            // Slow work is part of the turn, so that callers without rights cannot pile it up.
+            let work = async {
+                match self.answer(&line) {
+                    Answer::Slow(work) => spawn_blocking(work).await.map(Answer::Now),
+                    answer => Ok(answer),
+                }
+            };
+            match pool.in_turn(work).await? {
                 Answer::Now(reply) => self.send(reply).await?,
+                Answer::Slow(_) => unreachable!("it was done in its turn"),
                 Answer::Later(reply) => self.send(reply.await.map_err(io::Error::other)?).await?,
                 Answer::Events(events) => return self.stream_events(events).await,
             }
