@@ -127,7 +127,8 @@ impl Attachments {
         self.ports.remove(&id);
         tables.links.set_egress(id.0, Link::CLOSED)?;
         pins.remove_links(|ifindex| ifindex == id.0)?;
-        filter::remove(&self.route, id.0)
+        let released = filter::remove(&self.route, id.0);
+        self.tune_pair(tables).and(released)
     }
 
     /// Checks everything, and returns a sentence for each thing that had to be put back.

@@ -142,6 +142,21 @@ fn what_another_program_removes_is_put_back_and_named() {
 }
 
 #[test]
+fn removing_a_port_leaves_nothing_to_repair() {
+    require_root!();
+    let mut chain = Chain::new(Mode::Tc, &[1500, 1500]);
+    let relay = chain.node(2);
+    relay.enter();
+    run("ethtool -K to1 tx off");
+    for (port, segmenting) in [("to3", "on"), ("to1", "off")] {
+        assert_eq!(relay.datapath().maintain(), [""; 0]);
+        relay.datapath().remove_port(PortId(ifindex(port)));
+        assert!(run("ethtool -k mesh0").contains(&format!("tx-tcp-segmentation: {segmenting}")));
+    }
+    assert_eq!(relay.datapath().maintain(), [""; 0]);
+}
+
+#[test]
 fn each_port_says_which_hook_it_uses_and_why() {
     require_root!();
     let mut node = subject();
