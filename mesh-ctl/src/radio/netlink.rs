@@ -3,8 +3,11 @@
 //! wl-nl80211 can decode a whole answer, but loses all of it to one attribute that it gets wrong,
 //! as it does the link metric of every 802.11s station.
 
+use std::io;
+
 use anyhow::Result;
 use futures_util::StreamExt;
+use genetlink::GenetlinkError;
 use netlink_packet_core::{
     DecodeError, Emitable, NLA_HEADER_SIZE, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage,
     NetlinkPayload, NlaBuffer, NlasIterator, Parseable, ParseableParametrized,
@@ -72,6 +75,14 @@ impl Netlink {
     }
 }
 
+/// Whether a request failed because the kernel has no nl80211, or the interface is not wireless.
+pub fn means_no_radio(error: &anyhow::Error) -> bool {
+    match error.downcast_ref() {
+        Some(GenetlinkError::NetlinkError(lookup)) => lookup.raw_os_error() == Some(libc::ENOENT),
+        _ => error.downcast_ref().and_then(io::Error::raw_os_error) == Some(libc::ENODEV),
+    }
+}
+
 pub fn encode(attributes: impl Emitable) -> Vec<u8> {
     let mut bytes = vec![0; attributes.buffer_len()];
     attributes.emit(&mut bytes);
@@ -134,5 +145,26 @@ impl Emitable for Message {
 impl ParseableParametrized<[u8], GenlHeader> for Message {
     fn parse_with_param(bytes: &[u8], header: GenlHeader) -> Result<Self, DecodeError> {
         Ok(Self { command: header.cmd, attributes: bytes.to_vec() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_definite_answer_means_no_radio() {
+        let request = |code| anyhow::Error::from(io::Error::from_raw_os_error(code));
+        let lookup = |code| GenetlinkError::NetlinkError(io::Error::from_raw_os_error(code)).into();
+        assert!(means_no_radio(&request(libc::ENODEV)) && means_no_radio(&lookup(libc::ENOENT)));
+        for code in [libc::ENOBUFS, libc::ENOMEM, libc::EBUSY] {
+            assert!(!means_no_radio(&request(code)) && !means_no_radio(&lookup(code)));
+        }
+    }
+
+    #[tokio::test]
+    async fn kernel_says_definitely_that_the_loopback_is_no_radio() {
+        let error = Netlink::open().unwrap().setup(mesh_proto::PortId(1)).await.err().unwrap();
+        assert!(means_no_radio(&error), "{error:?}");
     }
 }

@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep_until};
 
 use super::monitor::Monitor;
-use super::netlink::Netlink;
+use super::netlink::{Netlink, means_no_radio};
 use super::state::Poll;
 use super::station::Station;
 
@@ -39,7 +39,8 @@ pub struct Order {
 
 struct Poller {
     netlink: Netlink,
-    /// `None` for a port that is no radio, which it will then never become.
+    /// `None` for a port that is no radio, which it will then never become. A port is missing
+    /// until nl80211 has said which it is.
     ports: BTreeMap<PortId, Option<Radio>>,
     polls: mpsc::Sender<(PortId, Poll)>,
 }
@@ -76,8 +77,9 @@ fn run(mut orders: watch::Receiver<Orders>, polls: mpsc::Sender<(PortId, Poll)>)
             poller.poll(&current, full).await;
             let busy = current.values().any(|order| !order.active.is_empty());
             let next = if busy { next_full.min(start + FAST) } else { next_full };
+            let is_wired = |port| matches!(poller.ports.get(port), Some(None));
             tokio::select! {
-                () = sleep_until(next), if poller.ports.values().any(Option::is_some) => {}
+                () = sleep_until(next), if !current.keys().all(is_wired) => {}
                 changed = orders.changed() => if changed.is_err() { return Ok(()) },
             }
         }
@@ -96,7 +98,13 @@ impl Poller {
             let new = !ports.contains_key(&port);
             if new {
                 netlink.forget_family().await;
-                ports.insert(port, netlink.setup(port).await.ok().map(|_| Radio::default()));
+                match netlink.setup(port).await {
+                    Ok(_) => drop(ports.insert(port, Some(Radio::default()))),
+                    Err(error) if means_no_radio(&error) => drop(ports.insert(port, None)),
+                    Err(error) => {
+                        tracing::debug!("cannot tell if {} is a radio: {error:#}", port.0)
+                    }
+                }
             }
             let Some(Some(radio)) = ports.get_mut(&port) else { continue };
             let poll = match full || new {
