@@ -84,8 +84,11 @@ impl Datapath {
         let slow = SlowPath::open()?;
         let attachments = Attachments::new(options.mode)?;
         let mut pins = Pins::open(&options.pin_dir)?;
-        let (programs, tables, rings) = programs::load(&pins, &options)?;
+        let (programs, mut tables, rings) = programs::load(&pins, &options)?;
         let inbox = Inbox::open(rings)?;
+        // The daemon's part of these starts from zero. A total that fell only part of the way
+        // would look to Prometheus like a reset and then a burst.
+        tables.clear_drops(&slow::DAEMON_DROPS)?;
         pins.keep()?;
         Ok(Self { pins, programs, tables, attachments, inbox, sender, slow })
     }

@@ -28,6 +28,12 @@ const MAX_PASSES: u8 = 8;
 /// What every IPv6 link must carry, by fragmenting below IP if need be.
 const IPV6_MIN_MTU: usize = 1280;
 
+/// The reasons for which the daemon counts drops. The programs count some of them too.
+pub const DAEMON_DROPS: [DropReason; 6] = {
+    use DropReason::*;
+    [BadPacket, HoldFull, Internal, NeedsFragmenting, NoRoute, NotGateway]
+};
+
 pub struct SlowPath {
     /// The interface index of `mesh0`.
     mesh: u32,
@@ -143,6 +149,7 @@ impl SlowPath {
     }
 
     pub fn count(&mut self, reason: DropReason, packets: usize) {
+        debug_assert!(DAEMON_DROPS.contains(&reason));
         self.drops[reason as usize] += packets as u64;
     }
 }

@@ -97,6 +97,10 @@ impl Tables {
         DropReason::iter().map(count).collect()
     }
 
+    pub fn clear_drops(&mut self, reasons: &[DropReason]) -> Result<()> {
+        reasons.iter().try_for_each(|reason| self.drops.clear(*reason as u32))
+    }
+
     pub fn fill(&self) -> Result<Vec<MapFill>> {
         let mut maps = vec![self.links.fill(), self.flows.fill()?];
         maps.extend(self.routes.fill()?);

@@ -5,8 +5,9 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use aya::maps::{Map, MapData, PerCpuArray};
 use mesh_common::maps::MAX_ROUTES;
-use mesh_datapath::{Datapath, Hook, Mode, Options};
+use mesh_datapath::{Datapath, DropReason, Hook, Mode, Options};
 use mesh_proto::io::{Class, GatewayEntry, Restored, RouteKey, Write};
 use mesh_proto::settings::MultipathMode;
 use mesh_proto::{Dbm, NodeTag, PortId};
@@ -93,6 +94,23 @@ fn a_restart_finds_what_was_written() {
     let mut restored = node.datapath().restored().unwrap();
     restored.prefixes.sort();
     assert_eq!(restored, Restored { links, routes: vec![route], prefixes, gateways });
+}
+
+#[test]
+fn a_drop_count_outlasts_a_restart_whole_or_starts_from_zero() {
+    require_root!();
+    let mut node = subject();
+    let pin = node.options.pin_dir.join("layout-1/DROPS");
+    let map = Map::PerCpuArray(MapData::from_pin(pin).unwrap());
+    let mut kernel = PerCpuArray::<_, u64>::try_from(map).unwrap();
+    let cpus = aya::util::nr_cpus().unwrap();
+    for reason in [DropReason::Truncated, DropReason::NotGateway] {
+        kernel.set(reason as u32, vec![1; cpus].try_into().unwrap(), 0).unwrap();
+    }
+    node.datapath().count_drops(DropReason::NotGateway, 5);
+    assert!(node.drops().contains(&(DropReason::NotGateway, cpus as u64 + 5)));
+    node.start();
+    assert_eq!(node.drops(), [(DropReason::Truncated, cpus as u64)]);
 }
 
 #[test]
