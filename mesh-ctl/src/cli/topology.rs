@@ -2,6 +2,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::Result;
+use clap::error::ErrorKind;
 use mesh_client::view::Edge;
 use mesh_client::{NodeId, Request, Topology};
 use serde_json::{Value, json};
@@ -17,7 +18,7 @@ pub struct Args {
     #[arg(long, value_enum, ignore_case = true, default_value = "netjson")]
     format: Language,
     /// The same as --format netjson
-    #[arg(long, conflicts_with = "format")]
+    #[arg(long)]
     json: bool,
 }
 
@@ -29,6 +30,10 @@ enum Language {
 
 impl Args {
     pub fn run(self, socket: &Path) -> Result<()> {
+        if self.json && matches!(self.format, Language::Dot) {
+            let message = "--json cannot be used with --format dot; leave one out\n";
+            clap::Error::raw(ErrorKind::ArgumentConflict, message).exit();
+        }
         let topology = ask(socket, Request::Topology)?;
         match self.format {
             Language::Netjson => print(format_args!("{:#}", netjson(&topology))),

@@ -48,6 +48,8 @@ fn trace_and_topology_show_the_path_and_nothing_found_is_status_1() {
         (&graph["type"], graph["nodes"][2]["id"].as_str()),
         (&json!("NetworkGraph"), Some("198.18.0.3"))
     );
+    assert_eq!(s.json("topology --format netjson")["type"], "NetworkGraph");
+    assert_eq!(s.try_ctl("topology --format dot --json").code, Some(2));
     assert!(s.ctl("topology --format dot").contains(&format!("\"{r}\" -- \"{d}\"")));
 
     let nothing = s.try_ctl("route get 198.18.9.9 --json");
@@ -111,5 +113,17 @@ fn interface_name_cannot_steer_the_terminal() {
     node.start();
     for text in [node.ctl("status"), node.ctl("events --recent"), node.log()] {
         assert!(text.contains("w\\u{1b}[2J") && !text.contains('\x1b'), "{text:?}");
+    }
+}
+
+#[test]
+fn keygen_prints_json_and_an_empty_table_is_status_0() {
+    let lab = Lab::new();
+    let [a, _] = pair(&lab);
+    assert_eq!(a.json("keygen")["key"].as_str().map(str::len), Some(64));
+    a.start();
+    for table in ["neighbors", "routes", "gateways", "flows", "ranking", "policy list"] {
+        a.ctl(table);
+        assert_eq!(a.ctl(&format!("{table} --json")).trim(), "[]");
     }
 }
