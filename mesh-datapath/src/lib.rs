@@ -8,6 +8,7 @@ mod programs;
 mod radiotap;
 mod slow;
 mod sockets;
+mod speed;
 mod sys;
 mod tables;
 mod tunnel;
@@ -34,6 +35,7 @@ pub use crate::programs::{Program, TestRun};
 pub use crate::radiotap::Radiotap;
 use crate::slow::SlowPath;
 use crate::sockets::Sender;
+pub use crate::speed::link_speed;
 pub use crate::sys::watch;
 use crate::tables::Tables;
 pub use crate::tables::{Flow, FlowReader, GatewayStats, MapFill, Policy};
@@ -62,7 +64,6 @@ pub struct Stats {
     pub flow_overflows: u64,
     pub reorder: ReorderStats,
     pub gateways: Vec<GatewayStats>,
-    pub classes: Vec<(Class, Traffic)>,
 }
 
 /// The forwarding plane of one node. It goes on forwarding when this is dropped.
@@ -221,7 +222,6 @@ impl Datapath {
             flow_overflows: self.tables.flows.overflows()?,
             reorder: self.tables.tunnel.stats(),
             gateways: self.gateway_stats(),
-            classes: self.class_stats(),
         })
     }
 

@@ -95,6 +95,7 @@ pub fn read_batch<K: Bytes, V: Bytes>(
 /// The ethtool commands in use.
 #[derive(Clone, Copy)]
 pub enum Ethtool {
+    GetSettings = 0x01,
     GetStrings = 0x1B,
     GetFeatures = 0x3A,
     SetFeatures = 0x3B,

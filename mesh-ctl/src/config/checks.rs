@@ -5,12 +5,11 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use mesh_proto::settings::text::quoted;
+use mesh_proto::wire::MAX_PREFIXES;
 
 use super::{Auth, Config, Gateway, policy};
 
-/// The most addresses and announced networks together, which one control message must hold.
-const MAX_PREFIXES: usize = 32;
-/// The most entries of any other list.
+/// The most entries of any list but the addresses and announced networks.
 const MAX_ENTRIES: usize = 64;
 /// What fits in `sockaddr_un`.
 const MAX_SOCKET_PATH: usize = 107;

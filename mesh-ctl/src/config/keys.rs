@@ -108,7 +108,7 @@ const DAEMON_KEYS: &[DaemonKey] = &[
     key!(state_dir, RESTART, "path",
         "Where the ranking is saved across restarts."),
     key!(pin_dir, RESTART, "path",
-        "Where maps and programs are pinned, so that forwarding outlives the daemon."),
+        "Where maps and the XDP and tcx links are pinned, so that forwarding outlives the daemon."),
 ];
 
 impl Key {

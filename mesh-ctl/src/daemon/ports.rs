@@ -35,7 +35,7 @@ impl Daemon {
         // Some drivers are slow to tell their speed, and it changes only with the carrier.
         port.speed = match old.filter(|old| old.carrier == port.carrier) {
             Some(old) => old.speed,
-            None => host::link_speed(&port.name),
+            None => mesh_datapath::link_speed(&port.name),
         };
         port.channel = old.and_then(|old| old.channel);
         if old == Some(&port) {

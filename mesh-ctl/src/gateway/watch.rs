@@ -97,7 +97,7 @@ impl Watch {
 
     async fn read_uplink(&mut self) {
         let index = self.handle.with(|daemon| index_of(daemon, &self.name));
-        self.speed = host::link_speed(&self.name);
+        self.speed = mesh_datapath::link_speed(&self.name);
         self.addressing = match index {
             Some(index) => Addressing::read(&self.netlink.handle, index).await,
             None => Addressing::default(),

@@ -17,7 +17,7 @@ pub use mesh0::{MESH0, owner};
 pub use monitor::Monitor;
 pub use netlink::{Link, Netlink, os_error};
 pub use plan::default_route;
-pub use ports::{link_speed, port, unfit};
+pub use ports::{port, unfit};
 pub use privileges::{require_admin, require_daemon};
 pub use routes::{ROUTE_PROTOCOL, Route, ip as route_address};
 pub use sysctl::write as write_sysctl;

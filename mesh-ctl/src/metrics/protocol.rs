@@ -102,8 +102,8 @@ fn counters(page: &mut Page, snapshot: &Snapshot) {
 
 fn policies(page: &mut Page, snapshot: &Snapshot) {
     page.each(["policy"], &snapshot.policies, |row| [row.policy.name.clone()])
-        .counter("mesh_policy_tx_packets_total", "Packets that it matched.", |row| row.tx_packets)
-        .counter("mesh_policy_tx_bytes_total", "Bytes that it matched.", |row| row.tx_bytes)
+        .counter("mesh_policy_tx_packets_total", "Packets that it sent.", |row| row.tx_packets)
+        .counter("mesh_policy_tx_bytes_total", "Bytes that it sent.", |row| row.tx_bytes)
         .gauge("mesh_policy_destinations", "Nodes that it has had traffic for lately.", |row| {
             row.state.destinations
         })
