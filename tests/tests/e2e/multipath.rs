@@ -288,4 +288,6 @@ fn full_flow_table_is_counted_and_every_connection_still_works() {
         connections[64..].iter().map(|it| it.source).collect();
     assert_eq!((mesh.s.rows("flows").len(), used.len()), (64, 2));
     assert!(count(&mesh.s, "counters", "flow_overflows") >= 36);
+    // The eBPF program writes this line.
+    mesh.s.wait_for_log("the flow table is full");
 }

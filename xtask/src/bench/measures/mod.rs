@@ -1,5 +1,6 @@
 //! The measures, one in each file. `docs/performance.md` gives their methods.
 
+mod adopt;
 mod cold_start;
 mod failover;
 mod forwarding;
@@ -16,6 +17,7 @@ use super::Measure;
 /// In the order that they run.
 pub const MEASURES: &[Measure] = &[
     cold_start::MEASURE,
+    adopt::MEASURE,
     failover::SILENCE,
     failover::CARRIER,
     failover::FADE,
