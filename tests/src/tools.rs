@@ -1,4 +1,4 @@
-//! What `cargo xtask` leaves under `target/` for the tests of monitoring and of the packages.
+//! What `cargo xtask` leaves under `target/` for the tests.
 
 use std::path::PathBuf;
 
@@ -13,6 +13,11 @@ pub fn prometheus_dir() -> PathBuf {
 pub fn prometheus(program: &str) -> PathBuf {
     let unpacked = prometheus_dir().join("usr/bin").join(program);
     if unpacked.exists() { unpacked } else { program.into() }
+}
+
+/// Where Debian's QEMU is unpacked, with its firmware.
+pub fn qemu_dir() -> PathBuf {
+    workspace().join("target/tools/qemu")
 }
 
 /// Holds `mesh-ctl.deb`, and the `bin/mesh-ctl` of `cargo install --git`.

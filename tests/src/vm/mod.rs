@@ -12,7 +12,7 @@ mod kernel;
 
 use std::env;
 use std::io::{BufRead, BufReader};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -23,6 +23,7 @@ pub use self::guest::is_guest;
 pub use self::hwsim::{Hwsim, Radio, RadioLink};
 use self::initramfs::{Initramfs, find_tool};
 pub use self::kernel::Kernel;
+use crate::tools::qemu_dir;
 use crate::{BINARY_VARIABLE, binary};
 
 /// The host's programs that the guest can run.
@@ -36,7 +37,14 @@ const HOST_DEADLINE: &str = "900";
 pub fn check(kernel: Kernel) -> Result<()> {
     ensure!(cfg!(target_arch = "x86_64"), "the VM runs the host's programs, and needs x86-64");
     ensure!(kernel.is_fetched(), "Linux {} is missing; run `cargo xtask setup`", kernel.series());
-    TOOLS.split_whitespace().chain([QEMU, "busybox"]).try_for_each(|tool| find_tool(tool).map(drop))
+    find_qemu()?;
+    TOOLS.split_whitespace().chain(["busybox"]).try_for_each(|tool| find_tool(tool).map(drop))
+}
+
+/// The unpacked one, or else the machine's own.
+fn find_qemu() -> Result<PathBuf> {
+    let unpacked = qemu_dir().join("usr/bin").join(QEMU);
+    if unpacked.exists() { Ok(unpacked) } else { find_tool(QEMU) }
 }
 
 /// Boots `kernel`, and returns what `job` returns there.
@@ -91,7 +99,13 @@ fn qemu(kernel: Kernel, initramfs: &Path, arguments: &[&str]) -> Result<Command>
         arguments.join(" ")
     );
     let mut qemu = Command::new("timeout");
-    qemu.args(["--foreground", HOST_DEADLINE]).arg(find_tool(QEMU)?);
+    qemu.args(["--foreground", HOST_DEADLINE]).arg(find_qemu()?);
+    if qemu_dir().exists() {
+        qemu.env("QEMU_MODULE_DIR", qemu_dir().join("usr/lib/x86_64-linux-gnu/qemu"));
+        for firmware in ["usr/share/qemu", "usr/share/seabios"] {
+            qemu.arg("-L").arg(qemu_dir().join(firmware));
+        }
+    }
     qemu.args(["-accel", "tcg", "-icount", "shift=0,sleep=off", "-cpu", "qemu64,+rdrand"]);
     qemu.args(["-m", "1536", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]);
     qemu.args(["-serial", "stdio", "-append", &command_line]);

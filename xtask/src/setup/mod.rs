@@ -2,8 +2,8 @@
 
 mod apt;
 mod packages;
-mod prometheus;
 mod toolchain;
+mod unpack;
 
 use anyhow::Result;
 use mesh_lab::vm::Kernel;
@@ -43,10 +43,11 @@ pub fn install_packages(purpose: Purpose) -> Result<()> {
     let rows = packages::PACKAGES.iter().filter(|(_, uses)| needed(uses));
     apt::install(&rows.map(|&(name, _)| name).collect::<Vec<_>>())?;
     if purpose != Purpose::Lab {
+        unpack::qemu()?;
         Kernel::ALL.into_iter().filter(|kernel| !kernel.is_fetched()).for_each(fetch_kernel);
     }
     if purpose == Purpose::Test {
-        prometheus::unpack()?;
+        unpack::prometheus()?;
     }
     Ok(())
 }

@@ -15,7 +15,6 @@ pub const PACKAGES: &[(&str, &[Purpose])] = &[
     ("iw", &[Test, Bench]),
     ("libfaketime", &[Test]),
     ("nftables", &[Lab]),
-    ("qemu-system-x86", &[Test, Bench]),
     ("shellcheck", &[Test]),
     ("systemd", &[Test]),
     ("util-linux", &[Lab]),

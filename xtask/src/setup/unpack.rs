@@ -1,0 +1,52 @@
+//! Debian's packages that are unpacked under `target/` and never installed.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use mesh_lab::tools::{prometheus_dir, qemu_dir};
+
+use super::apt;
+use crate::shell::{Run, command, step};
+
+/// Its package would start a service.
+pub fn prometheus() -> Result<()> {
+    unpack("Prometheus", &prometheus_dir(), |root| {
+        extract("prometheus", root)?;
+        // Since Debian 13, promtool has a package of its own.
+        if root.join("usr/bin/promtool").exists() { Ok(()) } else { extract("promtool", root) }
+    })
+}
+
+/// Its package would remove any QEMU tools of another release, such as those from backports.
+pub fn qemu() -> Result<()> {
+    let packages = ["qemu-system-x86", "qemu-system-data", "seabios"];
+    unpack("QEMU", &qemu_dir(), |root| packages.iter().try_for_each(|name| extract(name, root)))?;
+    let needs = command("apt-cache depends --important").arg(packages[0]).ask().unwrap_or_default();
+    let needs = needs.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
+    apt::install(&needs.filter(|name| name.contains("lib")).collect::<Vec<_>>())
+}
+
+/// Makes `directory` with `fill`, whole or not at all.
+fn unpack(name: &str, directory: &Path, fill: impl Fn(&Path) -> Result<()>) -> Result<()> {
+    if directory.exists() || command("apt-get --version").ask().is_none() {
+        return Ok(());
+    }
+    step(&format!("Unpacking Debian's {name} under target/"));
+    let cache = directory.parent().context("the cache has no parent")?;
+    fs::create_dir_all(cache)?;
+    let work = tempfile::tempdir_in(cache)?;
+    let root = work.path().join("unpacked");
+    fill(&root).or_else(|_| {
+        apt::update();
+        fill(&root)
+    })?;
+    Ok(fs::rename(root, directory)?)
+}
+
+fn extract(package: &str, root: &Path) -> Result<()> {
+    let download = tempfile::tempdir()?;
+    command("apt-get -qq download").arg(package).current_dir(&download).run()?;
+    let deb = fs::read_dir(&download)?.next().context("apt downloaded nothing")??;
+    command("dpkg-deb --extract").arg(deb.path()).arg(root).run()
+}
