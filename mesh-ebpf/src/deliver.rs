@@ -32,6 +32,9 @@ pub fn arrive(skb: Skb, arrival: &Arrival<Skb>) -> Verdict {
         // Without a mark, no socket takes it.
         return Ok(TC_ACT_OK);
     }
+    if !header.is(Kind::Ipv4) && !header.is(Kind::Ipv6) {
+        return Err(DropReason::UnknownVersion);
+    }
     let spray = tunnel::find_spray(skb, &header);
     let is_tcp = strip(skb, &header, local)? == FlowKey::TCP;
     if let Some(spray) = spray {

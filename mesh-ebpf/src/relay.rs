@@ -153,8 +153,8 @@ impl<F: Frame> Arrival<F> {
 
 #[inline(always)]
 fn check_shape(header: &DataHeader) -> Result<(), DropReason> {
-    let kinds = VERSION << 4 | Kind::Ipv4 as u8..=VERSION << 4 | Kind::Sample as u8;
-    if !kinds.contains(&header.version_kind) {
+    // Only the last node needs to know the kind, so a new one can cross older relays.
+    if header.version_kind >> 4 != VERSION {
         return Err(DropReason::UnknownVersion);
     }
     let longest = if header.is(Kind::Echo) { MAX_ECHO_HOPS } else { MAX_HOPS };
