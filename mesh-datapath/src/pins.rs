@@ -5,11 +5,11 @@
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::process::parent_id;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use mesh_common::maps::LAYOUT;
-
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
@@ -124,7 +124,15 @@ fn prepare(root: &Path) -> Result<()> {
 fn mount_bpf_fs(source: &str, at: &Path) -> Result<()> {
     let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
     mount(Some(source), at, Some("bpf"), flags, Some("mode=0700"))
-        .with_context(|| format!("cannot mount a BPF file system on {}", at.display()))
+        .with_context(|| format!("cannot mount a BPF file system on {}", at.display()))?;
+    let mounts = |process: &str| fs::read_link(format!("/proc/{process}/ns/mnt")).ok();
+    if mounts(&parent_id().to_string()).is_some_and(|parents| Some(parents) != mounts("self")) {
+        tracing::warn!(
+            "the pins will end with this daemon, since it has mounts of its own, as under `ip netns \
+             exec`; for restarts without loss, put pin_dir on a BPF file system mounted outside"
+        );
+    }
+    Ok(())
 }
 
 fn make_directory(path: &Path) -> Result<()> {

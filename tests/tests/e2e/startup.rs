@@ -139,6 +139,20 @@ fn second_daemon_and_down_leave_a_running_one_alone() {
 }
 
 #[test]
+fn daemon_with_mounts_of_its_own_warns_of_its_pins_and_is_left_alone_by_down() {
+    let lab = Lab::new();
+    let node = loner(&lab);
+    node.configure("pin_dir", json!(node.file("pins")));
+    let mut private = node.command("unshare");
+    private.arg("--mount").arg(binary()).args(["run", "--config"]).arg(node.write_config());
+    node.launch_command(private);
+    node.wait_ready();
+    node.wait_for_log("the pins will end with this daemon");
+    let down = node.ctl_command(&format!("down --config {}", node.write_config().display()));
+    assert_refused(&node, down, "already running");
+}
+
+#[test]
 fn service_manager_hears_of_readiness_life_and_the_end() {
     let lab = Lab::new();
     let node = loner(&lab);

@@ -12,6 +12,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::UnixListener;
 use tokio::task::{spawn_local, yield_now};
@@ -99,4 +101,16 @@ pub fn clear(path: &Path) -> Result<()> {
             bail!("a daemon is already running on {shown}; stop it, or set another control_socket")
         }
     }
+}
+
+/// Whether a daemon in this network namespace listens at `path`.
+pub fn answers_here(path: &Path) -> bool {
+    let namespace = |process: &str| fs::read_link(format!("/proc/{process}/ns/net"));
+    let is_here = || {
+        let probe = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+        probe.connect(&SockAddr::unix(path)?)?;
+        let daemon = getsockopt(&probe, PeerCredentials)?.pid();
+        io::Result::Ok(namespace(&daemon.to_string())? == namespace("self")?)
+    };
+    is_here().unwrap_or(false)
 }
