@@ -19,6 +19,8 @@ use crate::{Mac, Node, PortId, Time};
 pub(crate) const ETHERNET_HEADER: usize = 14;
 /// The least time between challenges to one sender, and between responses to it.
 const HANDSHAKE_GAP: Duration = millis(80);
+/// The different challenges of one sender that are answered at once.
+const MAX_ANSWERS: usize = 8;
 const NONCE_LIFETIME: Duration = secs(5);
 /// Forgetting a sender is safe: it only has to answer a challenge again.
 const PEER_LIFETIME: Duration = secs(300);
@@ -38,7 +40,7 @@ struct Peer {
     highest: [u32; 2],
     nonce: Option<([u8; 16], Time)>,
     challenged: Time,
-    answered: Time,
+    answered: Vec<([u8; 16], Time)>,
     heard: Time,
 }
 
@@ -67,13 +69,12 @@ impl Auth {
 
 impl Peer {
     fn new(now: Time) -> Self {
-        let never = Time::NEVER;
         Self {
             session: None,
             highest: [0; 2],
             nonce: None,
-            challenged: never,
-            answered: never,
+            challenged: Time::NEVER,
+            answered: Vec::new(),
             heard: now,
         }
     }
@@ -101,11 +102,14 @@ impl Peer {
         })
     }
 
+    /// The limit is for each nonce, so that a recording played over and over shuts out no other.
     fn respond(&mut self, now: Time, messages: &[Message]) -> Option<Response> {
-        let Some(Message::Challenge(challenge)) = messages.first() else { return None };
-        (now - self.answered >= HANDSHAKE_GAP / 2).then(|| {
-            self.answered = now;
-            Response { nonce: challenge.nonce }
+        let Some(&Message::Challenge(Challenge { nonce })) = messages.first() else { return None };
+        self.answered.retain(|(_, at)| now - *at < HANDSHAKE_GAP / 2);
+        let is_new = self.answered.iter().all(|(answered, _)| *answered != nonce);
+        (is_new && self.answered.len() < MAX_ANSWERS).then(|| {
+            self.answered.push((nonce, now));
+            Response { nonce }
         })
     }
 }

@@ -47,6 +47,11 @@ impl Deter {
 
 impl Node {
     pub(crate) fn begin_round(&mut self, node: NodeId, via: Via) {
+        self.offers.begin_round(node);
+        // A wait that began anew with each discovery might never end.
+        if self.deter.0.contains_key(&node) {
+            return;
+        }
         let Some(destination) = self.routes.get(node) else { return };
         let (settings, wanted) = (&self.ctx.settings.ranking, destination.is_wanted(self.ctx.now));
         let mut missing = Vec::new();
@@ -66,7 +71,6 @@ impl Node {
         self.deter
             .0
             .insert(node, Wait { missing, whole, inquired: false, askers: Vec::new(), before });
-        self.offers.begin_round(node);
     }
 
     /// `neighbor` has said what route it has to `node`. The caller chooses afterwards.

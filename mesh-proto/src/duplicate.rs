@@ -25,6 +25,7 @@ const RETORT_GAP: Duration = secs(20);
 /// Our own words from before a restart can be under way for this long.
 const OWN_ECHO: Duration = secs(1);
 const MEMORY: Duration = secs(10);
+const MAX_SEEN: usize = 2048;
 
 pub(crate) struct Claims {
     seen: BTreeMap<Stamp, Time>,
@@ -92,6 +93,9 @@ impl Node {
         let Some(origin) = claim.addresses.first().map(|address| NodeId(*address)) else { return };
         if claim.stamp.boot == self.ctx.stamp.boot || self.claims.seen.contains_key(&claim.stamp) {
             return;
+        }
+        if self.claims.seen.len() >= MAX_SEEN {
+            return self.ctx.table_full("claims");
         }
         if !self.floods.allow(now, origin) {
             return;

@@ -87,7 +87,8 @@ impl Floods {
 
     /// Whether `origin` is within its rate of floods. It is above the rate that a node keeps to.
     pub fn allow(&mut self, now: Time, origin: NodeId) -> bool {
-        self.rates.entry(origin).or_insert_with(|| Bucket::new(30, 80)).take(now)
+        (self.rates.len() < MAX_FLOODS || self.rates.contains_key(&origin))
+            && self.rates.entry(origin).or_insert_with(|| Bucket::new(30, 128)).take(now)
     }
 }
 

@@ -38,6 +38,7 @@ impl Node {
         let introduce = match self.ports.get_mut(&id) {
             Some(state) => {
                 let old = std::mem::replace(&mut state.port, port.clone());
+                self.rename_drains(&old.name, &port.name);
                 (old.mac, old.mtu, old.carrier) != (port.mac, port.mtu, port.carrier)
             }
             None => {

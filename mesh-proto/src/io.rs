@@ -100,7 +100,7 @@ pub enum AlertCause {
     DeadEnd,
     /// The frame was dropped: it is larger than the next link's MTU.
     TooBig,
-    /// The frame was sent on over a link whose entry has `flagged` set.
+    /// The frame was sent on over a link whose entry has a `flag`.
     Flagged,
     /// The frame came or left over a link whose signal is below its threshold.
     Weak,
@@ -130,6 +130,13 @@ pub enum Want {
     Route(RouteKey),
 }
 
+/// Why sources should leave a link.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Flag {
+    Broken,
+    Drained,
+}
+
 /// A link as the forwarding plane needs it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct LinkEntry {
@@ -145,7 +152,7 @@ pub struct LinkEntry {
     pub mtu: u16,
     pub signal: Dbm,
     /// Sources should leave this link. It still forwards, and raises [`AlertCause::Flagged`].
-    pub flagged: bool,
+    pub flag: Option<Flag>,
     /// The failures that the radio and the neighbour's receipts have shown.
     pub tx_failures: u64,
 }

@@ -45,6 +45,7 @@ mod units;
 
 pub use family::{Families, Family};
 pub use gateway::{Detour, MAX_SOURCE_PREFIXES, TunnelPeer, Uplink};
+pub use link::Drain;
 pub use mesh_common::{Dbm, LinkLabel, NodeTag};
 pub use node::Node;
 pub use policy::Policy;

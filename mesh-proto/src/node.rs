@@ -12,7 +12,7 @@ use crate::flood::Floods;
 use crate::gateway::Gateways;
 use crate::hello::PortState;
 use crate::io::{Command, Identity, Key, Plane, Received, Sighting};
-use crate::link::Links;
+use crate::link::{Drain, Links};
 use crate::notice::Notices;
 use crate::policy::Policies;
 use crate::ranking::Ranking;
@@ -40,6 +40,7 @@ pub struct Node {
     pub(crate) auth: Auth,
     pub(crate) ports: BTreeMap<PortId, PortState>,
     pub(crate) links: Links,
+    pub(crate) drains: Vec<Drain>,
     pub(crate) routes: Routes,
     pub(crate) floods: Floods,
     pub(crate) searches: Searches,
@@ -73,6 +74,7 @@ impl Node {
             auth: Auth::new(&mut ctx, keys),
             ports: BTreeMap::new(),
             links: Links::new(&mut ctx),
+            drains: Vec::new(),
             routes: Routes::default(),
             floods: Floods::default(),
             searches: Searches::new(),
@@ -94,8 +96,9 @@ impl Node {
     pub fn set_settings(&mut self, now: Time, settings: Settings) {
         self.advance(now);
         self.ctx.settings = settings;
-        for label in self.links.iter().map(|link| link.label).collect::<Vec<_>>() {
-            self.review_link(label);
+        self.review_links();
+        if self.has_uplink() {
+            self.ctx.wake_within(Timer::Advert, self.ctx.settings.discovery.advert_interval);
         }
         for port in self.flood_ports() {
             self.hurry_hellos(port, 1);

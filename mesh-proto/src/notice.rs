@@ -75,7 +75,7 @@ impl Node {
     }
 
     fn diagnose(&mut self, alert: &Alert) -> Option<Trouble> {
-        let link = self.links.get_mut(alert.link);
+        let link = self.links.get(alert.link);
         match alert.cause {
             AlertCause::DeadEnd => Some(Trouble::DeadEnd),
             AlertCause::TooBig => {
@@ -88,8 +88,7 @@ impl Node {
                 LinkState::Up | LinkState::Pending => None,
             },
             AlertCause::Weak => {
-                let signal = &mut link?.signal;
-                let level = signal.confirm(alert.threshold).then(|| signal.confirmed());
+                let level = Some(link?.signal.confirmed()).filter(|it| *it < alert.threshold);
                 // The link's echoes are the ping-pongs that confirm a fade, so they must be running.
                 self.link_used(alert.link);
                 self.review_link(alert.link);

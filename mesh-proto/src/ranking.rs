@@ -58,6 +58,11 @@ impl Ranking {
         ranks.truncate(MAX_NEIGHBORS);
     }
 
+    /// The discoveries of `destination` are about to be numbered anew.
+    pub fn end_round(&mut self, destination: NodeId) {
+        self.0.get_mut(&destination).into_iter().flatten().for_each(|rank| rank.round = None);
+    }
+
     pub fn forget(&mut self, destination: NodeId, neighbor: NodeId) {
         if let Some(ranks) = self.0.get_mut(&destination) {
             ranks.retain(|rank| rank.neighbor != neighbor);

@@ -1,8 +1,7 @@
 //! What can be done to a running network.
 
-use mesh_proto::Uplink;
 use mesh_proto::event::Counter;
-use mesh_proto::io::Port;
+use mesh_proto::{Drain, Uplink};
 use strum::IntoEnumIterator;
 
 use crate::channel::Edge;
@@ -40,13 +39,20 @@ impl Sim {
         self.change_one_way(b, a, &change);
     }
 
-    /// Changes a port's carrier, MAC address or the like, and tells its daemon.
-    pub fn change_port(&mut self, name: &str, number: u8, change: impl FnOnce(&mut Port)) {
+    /// Drains or undrains a node's links to a neighbour.
+    pub fn drain(&mut self, name: &str, neighbor: &str, drained: bool) {
+        let neighbor = self.id(neighbor);
+        for link in self.node(name).neighbors().into_iter().filter(|it| it.address == neighbor) {
+            let link = Drain { interface: link.interface, neighbor };
+            self.with_node(name, |node, now| node.drain(now, link, drained));
+        }
+    }
+
+    /// Takes a port from its daemon and gives it back, as when Wi-Fi is reloaded.
+    pub fn remake_port(&mut self, name: &str, number: u8) {
         let index = self.channel.ports_of[self.index(name)][usize::from(number)];
-        let interface = &mut self.channel.ports[index];
-        change(&mut interface.port);
-        let (id, port) = (interface.id, interface.port.clone());
-        self.rejudge();
+        let (id, port) = (self.channel.ports[index].id, self.channel.ports[index].port.clone());
+        self.with_node(name, |node, now| node.remove_port(now, id));
         self.with_node(name, |node, now| node.set_port(now, id, port));
     }
 

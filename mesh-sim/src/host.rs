@@ -17,7 +17,7 @@ use crate::{Medium, Member, Sim};
 /// Packets that a daemon holds while it waits for routes.
 const HELD_PACKETS: usize = 256;
 pub(crate) const SLOW_READING: Duration = Duration::from_secs(1);
-const FAST_READING: Duration = Duration::from_millis(50);
+const FAST_READING: Duration = Duration::from_millis(100);
 
 pub(crate) struct Host {
     pub member: Member,

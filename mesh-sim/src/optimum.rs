@@ -83,12 +83,6 @@ impl Sim {
         self.spell(&ids)
     }
 
-    /// The true cost in µs of the written route between two nodes, if it works.
-    pub fn route_cost(&self, from: &str, to: &str) -> Option<f64> {
-        let route = self.follow(self.index(from), self.id(to).tag())?;
-        self.true_cost(&route.links).filter(|_| route.end == Some(self.index(to)))
-    }
-
     /// The least true cost in µs between two nodes, if anything connects them.
     pub fn least_cost(&self, from: &str, to: &str) -> Option<f64> {
         self.least_costs(std::iter::once(self.index(to)))[self.index(from)]

@@ -180,7 +180,7 @@ impl Forwarding {
         let trouble = match goes {
             None if !ours => Some((AlertCause::DeadEnd, next)),
             Some(link) if size > link.mtu.into() => Some((AlertCause::TooBig, next)),
-            Some(link) if link.flagged => Some((AlertCause::Flagged, next)),
+            Some(link) if link.flag.is_some() => Some((AlertCause::Flagged, next)),
             _ if came.signal < threshold => Some((AlertCause::Weak, ingress)),
             Some(link) if link.signal < threshold => Some((AlertCause::Weak, next)),
             _ => None,

@@ -20,9 +20,9 @@ pub struct Link {
     pub local_mac: MacWords,
     pub mtu: u16,
     pub signal: Dbm,
-    /// Nonzero: frames that leave by this link raise an alert.
+    /// Zero, [`Link::BROKEN`] or [`Link::DRAINED`]. Frames that leave by a flagged link raise an alert.
     pub flagged: u8,
-    /// How frames can reach the interface: one of the constants below.
+    /// How frames can reach the interface: [`Link::CLOSED`] or one of the two that follow it.
     pub egress: u8,
     /// Nonzero: the next IP packet is reported, and clears this.
     pub armed: u8,
@@ -32,6 +32,9 @@ pub struct Link {
 }
 
 impl Link {
+    pub const BROKEN: u8 = 1;
+    pub const DRAINED: u8 = 2;
+
     /// The interface is down or gone.
     pub const CLOSED: u8 = 0;
     /// The interface takes frames from TC only.

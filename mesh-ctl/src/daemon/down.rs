@@ -1,10 +1,9 @@
 //! Taking out all that a daemon put into the kernel.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
-use super::control;
-use super::drains::Drains;
 use super::lock::Lock;
+use super::{control, drains};
 use crate::config::Config;
 use crate::host::{self, Host, Netlink};
 
@@ -18,6 +17,9 @@ pub async fn down(config: &Config) -> Result<()> {
         // Not kept, since an open directory cannot be unmounted.
         Lock::take(pin_dir)?;
     }
+    // A daemon with mounts of its own, as under `ip netns exec`, holds its lock out of sight.
+    let is_running = control::answers_here(&config.control_socket);
+    ensure!(!is_running, "a daemon is already running here; stop it first");
     // Each part is tried, whatever became of the one before.
     let mut outcome = crate::gateway::remove(&netlink, config).await;
     outcome = outcome.and(Host::new(netlink, config).remove().await);
@@ -26,7 +28,7 @@ pub async fn down(config: &Config) -> Result<()> {
     }
     // A socket that answers belongs to a daemon of another namespace.
     if control::clear(&config.control_socket).is_ok() {
-        Drains::open(&config.control_socket).forget();
+        drains::forget(&config.control_socket);
     }
     outcome
 }

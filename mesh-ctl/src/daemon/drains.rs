@@ -1,40 +1,23 @@
-//! The links that the operator has drained, remembered so that a restart does not undrain them.
+//! The record of drained links, beside the control socket. It outlasts the daemon and not the boot.
 
-use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use mesh_proto::{Mac, PortId};
+use mesh_proto::Drain;
 
-/// A record beside the control socket, which outlasts the daemon and not the boot.
-pub struct Drains {
-    record: PathBuf,
-    /// Interface indexes, with the neighbours' MAC addresses.
-    links: BTreeSet<(u32, [u8; 6])>,
+fn record(control_socket: &Path) -> PathBuf {
+    control_socket.with_added_extension("drained")
 }
 
-impl Drains {
-    pub fn open(control_socket: &Path) -> Self {
-        let record = control_socket.with_added_extension("drained");
-        let links = fs::read(&record).ok().and_then(|json| serde_json::from_slice(&json).ok());
-        Self { record, links: links.unwrap_or_default() }
-    }
+pub fn load(control_socket: &Path) -> Vec<Drain> {
+    let json = fs::read(record(control_socket)).unwrap_or_default();
+    serde_json::from_slice(&json).unwrap_or_default()
+}
 
-    pub fn contains(&self, port: PortId, mac: Mac) -> bool {
-        self.links.contains(&(port.0, mac.0))
-    }
+pub fn save(control_socket: &Path, drains: &[Drain]) -> io::Result<()> {
+    fs::write(record(control_socket), serde_json::to_vec(drains)?)
+}
 
-    pub fn set(mut self, links: &[(PortId, Mac)], drained: bool) -> io::Result<()> {
-        for (port, mac) in links {
-            match drained {
-                true => self.links.insert((port.0, mac.0)),
-                false => self.links.remove(&(port.0, mac.0)),
-            };
-        }
-        fs::write(&self.record, serde_json::to_vec(&self.links)?)
-    }
-
-    pub fn forget(self) {
-        fs::remove_file(self.record).ok();
-    }
+pub fn forget(control_socket: &Path) {
+    fs::remove_file(record(control_socket)).ok();
 }

@@ -1,14 +1,14 @@
 //! An operator's orders about links.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use anyhow::{Result, bail, ensure};
 use mesh_client::{LinkReport, LinkSelector};
 use mesh_proto::io::RadioReading;
-use mesh_proto::{Bitrate, Dbm, Mac, NodeId, PortId};
+use mesh_proto::{Bitrate, Dbm, Drain, Mac, NodeId, PortId};
 
-use super::Daemon;
-use super::drains::Drains;
+use super::{Daemon, drains};
 
 impl Daemon {
     /// Returns how many links took the reading.
@@ -32,11 +32,24 @@ impl Daemon {
 
     /// Returns how many links it applied to.
     pub(super) fn drain(&mut self, selector: &LinkSelector, drained: bool) -> Result<usize> {
-        let (links, now) = (self.select(selector)?, self.now());
-        if let Err(error) = Drains::open(&self.config().control_socket).set(&links, drained) {
+        let is_selected = |link: &Drain| {
+            selector.interface.as_ref().is_none_or(|name| *name == link.interface)
+                && selector.neighbor.is_none_or(|address| address == link.neighbor.0)
+        };
+        let present = self.node.neighbors().into_iter();
+        let present = present.map(|it| Drain { interface: it.interface, neighbor: it.address });
+        // A drained link may be gone for the moment, and can be undrained all the same.
+        let known = present.chain(self.node.drains().iter().cloned());
+        let links: BTreeSet<_> = known.filter(is_selected).collect();
+        if links.is_empty() || selector.interface.is_none() && selector.neighbor.is_none() {
+            self.select(selector)?;
+        }
+        let (count, now) = (links.len(), self.now());
+        links.into_iter().for_each(|link| self.node.drain(now, link, drained));
+        if let Err(error) = drains::save(&self.config().control_socket, self.node.drains()) {
             tracing::warn!("the next daemon will not know which links are drained: {error}");
         }
-        Ok(links.iter().filter(|&&(id, mac)| self.node.drain(now, id, mac, drained)).count())
+        Ok(count)
     }
 
     /// At least one link.

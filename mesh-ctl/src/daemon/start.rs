@@ -9,11 +9,10 @@ use tokio::task::spawn_local;
 use tracing::{info, warn};
 
 use super::control::{self, Access, BoundSocket, Server};
-use super::drains::Drains;
 use super::keeper::Keeper;
 use super::lock::Lock;
 use super::state_file::{self, StateFile};
-use super::{Daemon, Handle, down, drive, radios, service, tuning};
+use super::{Daemon, Handle, down, drains, drive, radios, service, tuning};
 use crate::config::{self, Config, Store};
 use crate::host::{self, Host, Netlink};
 
@@ -109,21 +108,16 @@ async fn install(handle: &Handle, netlink: Netlink, config: &Config) -> Result<S
 
 impl Daemon {
     fn restore(&mut self) -> Result<()> {
-        let mut restored = self.datapath.restored()?;
+        let restored = self.datapath.restored()?;
         let (links, routes) = (restored.links.len(), restored.routes.len());
         if links > 0 {
             info!("took over {links} links and {routes} routes that the kernel was forwarding on");
         }
-        // The kernel flags drained and broken links alike, and the node would take both for broken.
-        let (drains, now) = (Drains::open(&self.config().control_socket), self.now());
-        let mut drained = Vec::new();
-        for link in restored.links.iter_mut().filter(|l| drains.contains(l.port, l.peer_mac)) {
-            drained.extend(std::mem::take(&mut link.flagged).then_some((link.port, link.peer_mac)));
+        let now = self.now();
+        for link in drains::load(&self.config().control_socket) {
+            self.node.drain(now, link, true);
         }
         self.node.restore(now, restored);
-        for (port, mac) in drained {
-            self.node.drain(now, port, mac, true);
-        }
         self.apply_policies();
         Ok(())
     }

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use aya::Ebpf;
 use mesh_common::MAX_LINKS;
 use mesh_common::maps::{Link, LinkTraffic, Station};
-use mesh_proto::io::{LinkCounters, LinkEntry};
+use mesh_proto::io::{Flag, LinkCounters, LinkEntry};
 use mesh_proto::{LinkLabel, Mac, NodeId, PortId};
 use zerocopy::transmute;
 
@@ -52,7 +52,11 @@ impl Links {
             local_mac: transmute!(entry.local_mac.0),
             mtu: entry.mtu,
             signal: entry.signal,
-            flagged: entry.flagged.into(),
+            flagged: match entry.flag {
+                None => 0,
+                Some(Flag::Broken) => Link::BROKEN,
+                Some(Flag::Drained) => Link::DRAINED,
+            },
             egress: self.egress.get(&entry.port.0).copied().unwrap_or(Link::CLOSED),
             armed: 1,
             tx_failures: entry.tx_failures,
@@ -131,7 +135,11 @@ impl Links {
             neighbor: NodeId(link.neighbor.into()),
             mtu: link.mtu,
             signal: link.signal,
-            flagged: link.flagged != 0,
+            flag: match link.flagged {
+                0 => None,
+                Link::DRAINED => Some(Flag::Drained),
+                _ => Some(Flag::Broken),
+            },
             tx_failures: link.tx_failures,
         };
         self.written.values().map(entry).collect()

@@ -8,7 +8,7 @@ use std::time::Duration;
 use aya::maps::{Map, MapData, PerCpuArray};
 use mesh_common::maps::MAX_ROUTES;
 use mesh_datapath::{Datapath, DropReason, Hook, Mode, Options};
-use mesh_proto::io::{Class, GatewayEntry, Restored, RouteKey, Write};
+use mesh_proto::io::{Class, Flag, GatewayEntry, Restored, RouteKey, Write};
 use mesh_proto::settings::MultipathMode;
 use mesh_proto::{Dbm, NodeTag, PortId};
 
@@ -71,7 +71,8 @@ fn the_filters_alone_forward_when_all_pins_are_lost() {
 fn a_restart_finds_what_was_written() {
     require_root!();
     let mut node = subject();
-    node.change_link(3, |it| (it.signal, it.flagged, it.tx_failures) = (Dbm::new(-70.0), true, 5));
+    let flag = Some(Flag::Drained);
+    node.change_link(3, |it| (it.signal, it.flag, it.tx_failures) = (Dbm::new(-70.0), flag, 5));
     let links = node.datapath().restored().unwrap().links;
     let route = (RouteKey { node: tag(9), class: Class(4) }, node.route(&[3, 8, 9], 1400));
     let prefixes = ["0.0.0.0/0", "198.18.0.9/32", "198.18.4.0/22", "fd18::9/128", "fd18:1::/48"];

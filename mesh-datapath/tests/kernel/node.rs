@@ -193,7 +193,7 @@ impl Node {
             neighbor: NodeId(ipv4(peer)),
             mtu: 1500,
             signal: Dbm::UNKNOWN,
-            flagged: false,
+            flag: None,
             tx_failures: 0,
         }
     }

@@ -7,7 +7,7 @@ use mesh_common::upcall::mark;
 use mesh_common::{ETHERTYPE_CONTROL, ETHERTYPE_DATA};
 use mesh_datapath::DropReason::{self, *};
 use mesh_datapath::Program;
-use mesh_proto::io::{Alert, AlertCause, LinkCounters, Sighting, Write};
+use mesh_proto::io::{Alert, AlertCause, Flag, LinkCounters, Sighting, Write};
 use mesh_proto::{Dbm, LinkLabel, Mac};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
@@ -72,6 +72,7 @@ fn accepted() -> Vec<(&'static str, Vec<u8>, Outcome)> {
         relayed("an echo", &[1, US, 1], &echo),
         relayed("the longest echo", &long(64), &echo),
         relayed("a sample", &[1, US, 3], &|it| it.with(of_kind(Kind::Sample))),
+        relayed("kind 5", &[1, US, 3], &|it| it.with(|it| it.header.version_kind = 0x15)),
         relayed("unknown options", &[1, US, 3], &unknown_options),
         relayed("exactly the MTU", &[1, US, 3], &|it| it.with(|it| it.payload.resize(1476, 0))),
         ("IPv4 for us", via(&[1, US], 0).bytes(), Delivered(packet())),
@@ -97,7 +98,7 @@ fn refused() -> Vec<(&'static str, Vec<u8>, Outcome)> {
         ("half a route", via(&long(32), 0).bytes()[..60].to_vec(), Truncated),
         ("options beyond the end", passing(|it| it.header.option_units = 200), Truncated),
         ("version 2", passing(|it| it.header.version_kind = 0x21), UnknownVersion),
-        ("kind 5", passing(|it| it.header.version_kind = 0x15), UnknownVersion),
+        ("kind 5 for us", ending(|it| it.header.version_kind = 0x15), UnknownVersion),
         ("no hops", passing(|it| it.header.hops = 0), BadRoute),
         ("an index past the route", passing(|it| it.header.index = 2), BadRoute),
         ("33 hops", via(&long(33), 0).bytes(), BadRoute),
@@ -280,7 +281,8 @@ fn trouble_raises_an_alert_with_the_way_back_except_for_echoes() {
     let mut node = subject();
     for (source, (program, next, signals, flagged, change, expected)) in (20..).zip(rows) {
         node.change_link(1, |link| link.signal = signals[0]);
-        node.change_link(3, |link| (link.signal, link.flagged) = (signals[1], flagged));
+        let flag = flagged.then_some(Flag::Broken);
+        node.change_link(3, |link| (link.signal, link.flag) = (signals[1], flag));
         let frame = via(&[source, 8, 1, US, next], 0)
             .with(change)
             .with(|it| it.header.threshold = threshold.0);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mesh_common::LinkLabel;
 
-use super::{Known, Uplink, Usage};
+use super::{Known, LAST_CALL, Uplink, Usage};
 use crate::context::{Timer, millis, secs};
 use crate::event::{Counter, EventKind};
 use crate::flood::Purpose;
@@ -43,12 +43,12 @@ impl Node {
     pub(crate) fn advertise(&mut self) {
         let (id, stamp) = (self.ctx.id, self.ctx.next_stamp());
         let interval = self.ctx.settings.discovery.advert_interval;
-        let lifetime = interval * LIFETIME_INTERVALS + self.ctx.settings.links.grace;
+        let lifetime =
+            interval * LIFETIME_INTERVALS + self.ctx.settings.links.grace.max(LAST_CALL * 2);
         let serial = self.gateways.known.get(&id).map_or(0, |known| known.serial.wrapping_add(1));
-        let (uplink, expires) = (self.gateways.offer(), self.ctx.now + lifetime);
-        self.gateways
-            .known
-            .insert(id, Known { stamp, serial, uplink, expires, usage: Usage::default() });
+        let (uplink, usage, issued) = (self.gateways.offer(), Usage::default(), self.ctx.now);
+        let expires = issued + lifetime;
+        self.gateways.known.insert(id, Known { stamp, serial, uplink, issued, expires, usage });
         if let Some((_, service)) = self.gateways.service(self.ctx.now, id) {
             self.ctx.count(Counter::AdvertsSent);
             self.broadcast(Advert { report: self.own_report(stamp, Path::at(id)), service });
@@ -71,7 +71,7 @@ impl Node {
     ) -> Option<Path> {
         let node = report.path.origin;
         if node != self.ctx.id && self.links.usable(label).is_some() {
-            self.note_advert(report, service);
+            self.note_advert(report, service, via);
         }
         let path = self.hear_report(label, report, via)?;
         if self.gateways.latest(node) == Some(report.stamp) {
@@ -81,22 +81,25 @@ impl Node {
         Some(path)
     }
 
-    fn note_advert(&mut self, report: &Report, service: &Service) {
-        let node = report.path.origin;
+    fn note_advert(&mut self, report: &Report, service: &Service, via: Via) {
+        let (node, issued) = (report.path.origin, self.ctx.now - millis(report.age_ms.into()));
         let expires = self.ctx.now + secs(service.lifetime_s.into()).min(MAX_LIFETIME);
         let known = self.gateways.known.get(&node);
         if known.is_none() && self.gateways.known.len() >= MAX_KNOWN {
             return self.ctx.table_full("gateways");
         }
-        // Of two boots, the one whose advertisement lasts longer is the later.
+        // Of two boots, the later has the newer flood, or the advertisement that lasts longer.
         let later = known.is_none_or(|known| {
-            report.stamp.follows(known.stamp).unwrap_or(expires > known.expires)
+            let newer = via == Via::Flood && issued > known.issued || expires > known.expires;
+            report.stamp.follows(known.stamp).unwrap_or(newer)
         });
         if later {
             let (uplink, usage) =
                 known.map(|known| (known.uplink.clone(), known.usage)).unwrap_or_default();
             let (stamp, serial) = (report.stamp, service.serial);
-            self.gateways.known.insert(node, Known { stamp, serial, uplink, expires, usage });
+            self.gateways
+                .known
+                .insert(node, Known { stamp, serial, uplink, issued, expires, usage });
             self.set_gateway_uplink(node, service.uplink.clone(), "it has withdrawn");
         }
     }
@@ -134,13 +137,9 @@ impl Node {
                 .filter(|node| self.routes.active(*node).is_some());
             let known = node.and_then(|node| self.gateways.known.get(&node));
             let behind = known.is_none_or(|known| serial.wrapping_sub(known.serial) as i8 > 0);
-            if behind
-                && self
-                    .gateways
-                    .asked
-                    .get(&choice.destination)
-                    .is_none_or(|at| now - *at >= ASK_GAP)
-            {
+            let has_room = self.gateways.asked.len() < MAX_KNOWN;
+            let asked = self.gateways.asked.get(&choice.destination);
+            if behind && asked.map_or(has_room, |at| now - *at >= ASK_GAP) {
                 self.gateways.asked.insert(choice.destination, now);
                 self.send(
                     label,

@@ -29,6 +29,9 @@ use crate::{Bitrate, Families, Family, Node, NodeId, Time, view};
 
 /// The most source prefixes of one gateway.
 pub const MAX_SOURCE_PREFIXES: usize = 8;
+/// An advertisement with less life left is not passed on. Neighbours drop it at slightly different
+/// times, and would otherwise fetch it back from each other without end.
+const LAST_CALL: Duration = Duration::from_secs(3);
 
 /// A working way out of the mesh, as its gateway advertises it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -76,6 +79,8 @@ struct Known {
     serial: u8,
     /// `None` once it has withdrawn.
     uplink: Option<Uplink>,
+    /// When the gateway sent it, and when it lapses.
+    issued: Time,
     expires: Time,
     usage: Usage,
 }
@@ -133,9 +138,14 @@ impl Gateways {
         self.known.get(&node).map(|known| known.stamp)
     }
 
+    /// How long that advertisement lasts in all.
+    pub fn lifetime(&self, node: NodeId) -> Duration {
+        self.known.get(&node).map_or(Duration::ZERO, |known| known.expires - known.issued)
+    }
+
     /// That advertisement, as it would be passed on now.
     pub fn service(&self, now: Time, node: NodeId) -> Option<(Stamp, Service)> {
-        let known = self.known.get(&node)?;
+        let known = self.known.get(&node).filter(|known| known.expires - now >= LAST_CALL)?;
         let lifetime_s = (known.expires - now).as_secs_f64().round() as u32;
         Some((
             known.stamp,

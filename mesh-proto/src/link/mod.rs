@@ -1,6 +1,7 @@
 //! Links to neighbours: what is known of each, and whether it can be used.
 
 mod delivery;
+mod drain;
 mod echo;
 mod facts;
 mod hold;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use mesh_common::{Dbm, LinkLabel};
 
 use self::delivery::Delivery;
+pub use self::drain::Drain;
 use self::echo::Echoes;
 use self::hold::HoldDown;
 use self::mtu::MtuProbe;
@@ -24,7 +26,7 @@ pub(crate) use self::table::Links;
 use self::traffic::Traffic;
 use crate::car::{self, Failures};
 use crate::context::{Context, secs};
-use crate::io::{LinkEntry, Port};
+use crate::io::{Flag, LinkEntry, Port};
 use crate::path::Hop;
 use crate::preempt::Signal;
 use crate::view::LinkState;
@@ -130,7 +132,7 @@ impl Link {
     fn restored(ctx: &Context, entry: LinkEntry) -> Self {
         let mut link = Self::new(ctx, entry.label, entry.port, entry.peer_mac, entry.neighbor);
         link.peer.label = entry.peer_label;
-        link.hold = HoldDown::new(entry.flagged);
+        link.hold = HoldDown::new(entry.flag == Some(Flag::Broken));
         link.mtu = MtuProbe::new(Some(entry.mtu));
         link.traffic = Traffic::new(entry.tx_failures);
         link
@@ -166,6 +168,9 @@ impl Link {
     /// Takes the number of a hello or beacon.
     pub fn hear_sequence(&mut self, ctx: &Context, sequence: u16) {
         let busy = ctx.settings.car.enabled && self.is_active() && self.is_busy(ctx);
+        if self.stability.is_renumbered(ctx.now, sequence) {
+            self.peer_restarted();
+        }
         self.stability.hear(ctx.now, sequence);
         self.delivery.hear(sequence, busy || self.state == LinkState::Down);
     }
@@ -288,7 +293,11 @@ impl Link {
             neighbor: self.neighbor,
             mtu: self.usable_mtu(port),
             signal: self.signal.projected(),
-            flagged: matches!(self.state, LinkState::Down | LinkState::Drained),
+            flag: match self.state {
+                LinkState::Down => Some(Flag::Broken),
+                LinkState::Drained => Some(Flag::Drained),
+                LinkState::Up | LinkState::Pending => None,
+            },
             tx_failures: self.traffic.failures(),
         }
     }

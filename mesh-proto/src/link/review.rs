@@ -4,30 +4,18 @@ use std::fmt::Display;
 
 use mesh_common::LinkLabel;
 
+use crate::Node;
 use crate::context::Timer;
 use crate::event::EventKind;
 use crate::io::Write;
 use crate::path::Hop;
 use crate::view::LinkState;
 use crate::wire::Trouble;
-use crate::{Mac, Node, PortId, Time};
 
 /// How many hellos carry a change of state, since any one may be lost.
 const REPEATS: u32 = 2;
 
 impl Node {
-    /// Drains a link, so that traffic leaves it wherever there is another way, or undrains it.
-    /// Returns false if there is no such link.
-    pub fn drain(&mut self, now: Time, port: PortId, mac: Mac, drained: bool) -> bool {
-        self.advance(now);
-        let link = self.links.find(port, mac).and_then(|label| self.links.get_mut(label));
-        let Some(link) = link else { return false };
-        link.drained = drained;
-        let label = link.label;
-        self.review_link(label);
-        true
-    }
-
     /// The link as events name it.
     pub(crate) fn link_subject(&self, label: LinkLabel) -> String {
         let Some(link) = self.links.get(label) else { return String::new() };
@@ -51,6 +39,12 @@ impl Node {
         self.review_link(label);
     }
 
+    pub(crate) fn review_links(&mut self) {
+        for label in self.links.iter().map(|link| link.label).collect::<Vec<_>>() {
+            self.review_link(label);
+        }
+    }
+
     /// Brings everything that depends on a link up to date. It follows any change to the link.
     pub(crate) fn review_link(&mut self, label: LinkLabel) {
         let Some(link) = self.links.get_mut(label) else { return };
@@ -58,6 +52,8 @@ impl Node {
         if !port.carrier && !link.hold.down {
             return self.break_link(label, "the carrier is lost");
         }
+        link.drained =
+            self.drains.iter().any(|it| it.neighbor == link.neighbor && it.interface == port.name);
         link.signal.expire(self.ctx.now);
         link.signal.confirm(self.ctx.settings.preemptive.threshold());
         let (old_state, old_hop, was_weak) = (link.state, link.hop, link.was_weak);

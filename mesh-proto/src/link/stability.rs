@@ -6,12 +6,15 @@
 use std::time::Duration;
 
 use crate::Time;
-use crate::context::secs;
+use crate::context::{millis, secs};
 
 /// The age at which a hello's weight has fallen to 1/e.
 const MEMORY: Duration = secs(180);
 /// After this silence the neighbour starts with no record.
 const RESET_AFTER: Duration = secs(180);
+/// No node sends hellos and beacons faster, and none is delayed for longer.
+const SHORTEST_GAP: Duration = millis(5);
+const LONGEST_QUEUE: Duration = secs(2);
 
 #[derive(Debug, Default)]
 pub(crate) struct Stability {
@@ -32,6 +35,13 @@ impl Stability {
         self.heard = self.heard * weight + 1.0;
         self.sent = self.sent * weight + f64::from(sent);
         (self.last_heard, self.last_sequence) = (Some(now), Some(sequence));
+    }
+
+    /// Whether the neighbour cannot have counted up to `sequence` since it was last heard.
+    pub fn is_renumbered(&self, now: Time, sequence: u16) -> bool {
+        self.last_sequence.zip(self.last_heard).is_some_and(|(last, at)| {
+            SHORTEST_GAP * sequence.wrapping_sub(last).into() > now - at + LONGEST_QUEUE
+        })
     }
 
     /// The neighbour numbers its hellos anew.

@@ -48,6 +48,11 @@ pub(super) struct Binding {
 }
 
 impl Binding {
+    /// Its policy has changed, so what is known of its route no longer applies.
+    pub fn clear(&mut self) {
+        (self.route, self.taken, self.check, self.nothing_fits) = (None, None, None, false);
+    }
+
     /// Its route, if that fits.
     pub fn fitting(&self, rule: &Rule) -> Option<&Measured> {
         self.route.as_ref().filter(|route| rule.fits(&route.tallies))
@@ -156,7 +161,8 @@ impl Node {
     pub(super) fn reconsider(&mut self, key: RouteKey, reason: impl Display) -> bool {
         let Some((policy, binding)) = self.bound(key) else { return false };
         let (rule, cached) = (&policy.rule, self.policies.cached(binding.target, &policy.rule));
-        let Some(best) = pick(policy, cached) else { return false };
+        let arrives = |route: &&Measured| route.path.last().tag() == key.node;
+        let Some(best) = pick(policy, cached).filter(arrives) else { return false };
         let stays = binding.fitting(rule).is_some_and(|present| {
             let better = is_preferred(policy, best)
                 || rule.beats(&best.tallies, &present.tallies, HYSTERESIS);
@@ -249,15 +255,6 @@ impl Node {
         for key in keys.collect::<Vec<_>>() {
             self.apply_binding(key);
         }
-    }
-
-    /// The binding's policy has changed, so what is known of its route no longer applies.
-    pub(super) fn rebind(&mut self, key: RouteKey) {
-        let Some(binding) = self.policies.bindings.get_mut(&key) else { return };
-        (binding.route, binding.taken, binding.check) = (None, None, None);
-        binding.nothing_fits = false;
-        self.search_for(key, Effort::Full);
-        self.apply_binding(key);
     }
 
     pub(super) fn unbind(&mut self, key: RouteKey) {

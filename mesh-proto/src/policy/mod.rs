@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 
 use self::binding::Binding;
 use self::relay::RuleFlood;
-use self::search::Search;
+use self::search::{Effort, Search};
 use crate::bucket::Bucket;
 use crate::io::{Class, RouteKey};
 use crate::path::Path;
@@ -94,13 +94,21 @@ impl Node {
             let state = same.map(|(_, state)| state.clone()).unwrap_or_default();
             self.policies.table.insert(policy.class, (policy, state));
         }
-        for key in self.binding_keys() {
-            match self.policies.table.get(&key.class) {
-                None => self.unbind(key),
-                Some(new) if Some(&new.0) != old.get(&key.class).map(|old| &old.0) => {
-                    self.rebind(key);
-                }
-                Some(_) => {}
+        let table = &self.policies.table;
+        let differs =
+            |class| table.get(class).map(|new| &new.0) != old.get(class).map(|old| &old.0);
+        // All are cleared first, since one binding's search can touch the others.
+        let mut changed = Vec::new();
+        for (key, binding) in self.policies.bindings.iter_mut().filter(|it| differs(&it.0.class)) {
+            binding.clear();
+            changed.push(*key);
+        }
+        for key in changed {
+            if self.policies.table.contains_key(&key.class) {
+                self.search_for(key, Effort::Full);
+                self.apply_binding(key);
+            } else {
+                self.unbind(key);
             }
         }
     }

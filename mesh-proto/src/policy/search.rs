@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use ipnet::IpNet;
+
 use super::{Measured, Policies};
 use crate::context::{Timer, millis, secs};
 use crate::event::Counter;
@@ -11,7 +13,7 @@ use crate::path::Path;
 use crate::rule::{MAX_COPIES, Quantity, Rule};
 use crate::view::FoundRoute;
 use crate::wire::{RuleQuery, Stamp, Survey};
-use crate::{Node, Time};
+use crate::{Node, NodeId, Time};
 
 /// For each query of a search: the copies that a relay may forward, and the wait for a reply.
 const TRIES: [(u8, Duration); 3] =
@@ -124,6 +126,8 @@ impl Node {
             };
             searches.remove(oldest);
         }
+        // A node that only announces a network around a known node's address is not the target.
+        let is_node = self.routes.get(NodeId(target)).is_some();
         searches.push(Search {
             target,
             rule: rule.clone(),
@@ -132,7 +136,7 @@ impl Node {
             due: Some(now),
             stamps: Vec::new(),
             routes: Vec::new(),
-            prefix_len: 0,
+            prefix_len: if is_node { IpNet::from(target).prefix_len() } else { 0 },
             requests: Vec::new(),
         });
         self.ctx.wake_by(Timer::RuleSearches, now);

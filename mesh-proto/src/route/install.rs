@@ -67,5 +67,6 @@ impl Node {
         self.set_prefixes(node, &[]);
         self.routes.destinations.remove(&node);
         self.routes.by_tag.remove(&node.tag());
+        self.ranking.end_round(node);
     }
 }

@@ -54,7 +54,9 @@ impl Node {
         let wanted = self.routes.get(node).is_some_and(|known| known.is_wanted(self.ctx.now));
         let discovery = &self.ctx.settings.discovery;
         match wanted || self.gateways.is_working(node) {
-            true => (discovery.refresh_interval * 5 / 2).max(discovery.advert_interval * 4),
+            true => (discovery.refresh_interval * 5 / 2)
+                .max(discovery.advert_interval * 4)
+                .max(self.gateways.lifetime(node)),
             false => WANTED,
         }
     }

@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 
 use super::metric::{Fold, LinkFacts, Metric, Milli, NodeFacts, Source, milli};
 use super::program::{Constraint, Objective, Rule};
-use crate::Ett;
 
 /// One metric's samples so far. All three are zero before the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -116,10 +115,6 @@ impl Rule {
     pub(super) fn value(&self, route: &Tallies, metric: Metric) -> Milli {
         let (total, count) = self.fraction(route, metric, metric.definition().fold);
         (total + count / 2).div_euclid(count)
-    }
-
-    pub fn ett(&self, route: &Tallies) -> Ett {
-        Ett(self.value(route, Metric::Ett) as u64)
     }
 
     pub(super) fn meets(&self, route: &Tallies, limit: &Constraint) -> bool {

@@ -4,6 +4,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 
+use super::parse::MAX_LENGTH;
 use super::program::{Compare, Program, Step};
 use super::*;
 use crate::{Dbm, Ett, NodeId};

@@ -87,3 +87,16 @@ fn a_weak_link_with_no_alternative_stays_in_use_quietly() {
         assert_eq!(lost_ms(&mut sim, flow), 0);
     }
 }
+
+#[test]
+fn a_source_with_a_higher_threshold_is_warned_and_the_link_is_not_weak_to_others() {
+    let mut network = two_paths();
+    let mut demanding = network.settings.clone();
+    demanding.preemptive.sensitivity_dbm = -70.0;
+    network.member("s").settings = Some(demanding);
+    for (mut sim, _) in under_traffic(network) {
+        report(&mut sim, ("a", "d"), 0.1, [-72.0; 30]);
+        assert_eq!(sim.path("s", "d"), LONG, "{}", story(&sim));
+        assert_eq!(sim.count_events("a", EventKind::LinkWeak), 0);
+    }
+}

@@ -96,9 +96,8 @@ fn a_lossy_link_is_kept_and_its_losses_are_counted() {
 fn a_drained_link_is_left_and_rejoined_with_no_loss() {
     for (at, other) in [("a", "d"), ("d", "a"), ("s", "a")] {
         for (mut sim, flow) in under_traffic(two_paths()) {
-            let (port, mac) = sim.node(at).links_to(sim.id(other))[0];
             for (drained, path) in [(true, LONG), (false, SHORT)] {
-                assert!(sim.with_node(at, |node, now| node.drain(now, port, mac, drained)));
+                sim.drain(at, other, drained);
                 assert!(
                     sim.run_until(if drained { 0.5 } else { 5.0 }, |sim| sim.path("s", "d")
                         == path)

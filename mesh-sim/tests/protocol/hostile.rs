@@ -1,9 +1,10 @@
 use std::cell::RefCell;
+use std::net::Ipv4Addr;
 use std::rc::Rc;
 
 use mesh_proto::event::{Counter, EventKind};
-use mesh_proto::io::{Key, Plane, Received, RequestId};
-use mesh_proto::{Mac, wire};
+use mesh_proto::io::{Key, Plane, Received, RequestId, SavedRank};
+use mesh_proto::{Mac, NodeId, wire};
 use mesh_sim::{Fate, Flow, Link, Network, Sim};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
@@ -63,6 +64,40 @@ fn a_recording_changes_nothing_whoever_has_rebooted_since() {
         assert!(sim.node("a").routes().is_empty(), "an old query was believed");
         assert!(sim.ping("s", "d"));
     }
+}
+
+#[test]
+fn an_old_challenge_played_over_and_over_keeps_no_link_from_forming() {
+    let mut sim = Network::of("s-d").start(1);
+    let tape = record(&mut sim, "s", "d", Fate::Pass);
+    sim.run(3.0);
+    let (tape, (port, from)) = (tape.take(), sim.node("d").links_to(sim.id("s"))[0]);
+    sim.reboot("s");
+    for _ in 0..3000 {
+        for (_, payload) in tape.iter().filter(|(broadcast, _)| !broadcast) {
+            let frame = Received { port, from, broadcast: false, plane: Plane::Control, payload };
+            sim.with_node("d", |node, now| node.handle_frame(now, frame));
+        }
+        sim.run(0.001);
+    }
+    assert_eq!(sim.node("s").neighbors().len(), 1);
+}
+
+#[test]
+fn a_full_table_refuses_newcomers_says_so_and_keeps_what_it_has() {
+    let mut sim = Network::of(SHORT).start(1);
+    sim.run(3.0);
+    assert!(sim.ping("s", "d"));
+    let neighbor = sim.id("a");
+    let strangers = (0..5000).map(|n| NodeId(Ipv4Addr::from_bits(0xC613_0000 + n).into()));
+    let saved = strangers.map(|destination| SavedRank { destination, neighbor, rank_ns: 1 });
+    sim.with_node("s", |node, now| node.load_ranking(now, saved.collect()));
+    let ranking = sim.node("s").ranking();
+    assert_eq!(ranking.len(), 4096);
+    assert!(ranking.iter().any(|rank| rank.destination == sim.id("d")));
+    assert!(sim.node("s").count(Counter::TableRefusals) >= 5000 - 4096);
+    assert_eq!(sim.count_events("s", EventKind::TableFull), 1);
+    assert!(sim.ping("s", "d") && sim.ping("s", "a"));
 }
 
 #[test]

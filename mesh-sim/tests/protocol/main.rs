@@ -1,5 +1,6 @@
 //! The protocol's behaviour on a virtual clock, where times can be asserted exactly.
 
+mod adverts;
 mod discovery;
 mod fading;
 mod failure;

@@ -1,4 +1,5 @@
 use mesh_proto::event::EventKind;
+use mesh_proto::rule::{Rule, Variables};
 use mesh_sim::{Flow, Network, OUTSIDE};
 
 use crate::{LONG, SEEDS, SHORT, lost_ms, story, two_paths, under_traffic};
@@ -68,5 +69,28 @@ fn a_node_that_reboots_with_no_state_rejoins_within_three_seconds() {
                 story(&sim)
             );
         }
+    }
+}
+
+#[test]
+fn a_restart_beside_a_link_that_the_other_end_drained_loses_nothing() {
+    for (mut sim, flow) in under_traffic(Network::of(SHORT)) {
+        sim.drain("d", "a", true);
+        sim.run(2.0);
+        sim.restart("a");
+        sim.run(5.0);
+        assert_eq!(lost_ms(&mut sim, flow), 0, "{}", story(&sim));
+    }
+}
+
+#[test]
+fn an_interface_that_is_made_again_keeps_its_stability() {
+    let mut sim = Network::of("s-d").start(1);
+    sim.run(300.0);
+    sim.remake_port("d", 0);
+    sim.run(10.0);
+    let steady = Rule::parse("STABILITY > 0.9", &Variables::new()).unwrap();
+    for (from, to) in [("s", "d"), ("d", "s")] {
+        assert_eq!(sim.search_by_rule(from, sim.id(to).0, &steady).len(), 1, "from {from}");
     }
 }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use mesh_proto::Policy;
 use mesh_proto::event::{Counter, EventKind};
 use mesh_proto::io::{Class, RequestId};
 use mesh_proto::rule::{Rule, Variables};
-use mesh_proto::{Mac, Policy, PortId};
 use mesh_sim::{Flow, FlowId, Link, Network, OUTSIDE, Sim};
 
 const CLASS: Class = Class(1);
@@ -102,8 +102,7 @@ fn a_drained_link_is_left_without_loss() {
     let mut sim = three_paths();
     let flow = start(&mut sim, policy(HEALTHY));
     sim.run(5.0);
-    let links: Vec<(PortId, Mac)> = sim.node("a").links_to(sim.id("d"));
-    sim.with_node("a", |node, now| node.drain(now, links[0].0, links[0].1, true));
+    sim.drain("a", "d", true);
     takes(&mut sim, 1.0, "s-b-c-d");
     assert_eq!(lost(&mut sim, flow), 0);
 }
@@ -191,4 +190,18 @@ fn a_stall_of_the_daemon_does_not_spoil_a_links_delay() {
     sim.resume("d");
     let delay = sim.search_by_rule("s", to, &rule)[0].metrics["delay_ms"].unwrap();
     assert!((40.0..41.0).contains(&delay), "{delay}");
+}
+
+#[test]
+fn a_node_that_announces_a_network_around_the_destination_is_not_taken_for_it() {
+    let mut network = Network::of("s-g-a-b-d");
+    network.member("g").identity.prefixes.push("198.18.0.0/24".parse().unwrap());
+    let mut sim = network.start(1);
+    sim.run(8.0);
+    sim.search("s", "d");
+    sim.run(1.0);
+    let flow = start(&mut sim, policy("HOP-COUNT < 3"));
+    sim.run(10.0);
+    assert_eq!(sim.search_by_rule("s", sim.id("d").0, &policy("HOP-COUNT < 3").rule), []);
+    assert_eq!((path(&sim), lost(&mut sim, flow)), ("s-g-a-b-d".into(), 0));
 }

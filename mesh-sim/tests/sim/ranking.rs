@@ -179,3 +179,32 @@ fn a_restarted_node_still_knows_whom_to_ask() {
         assert_eq!(sim.node("b").count(Counter::DeterInquiries), 1);
     }
 }
+
+#[test]
+fn a_rank_follows_discoveries_that_are_minutes_apart() {
+    let mut sim = Network::of("s-b").start(1);
+    let rank_after_discovery = |sim: &mut Sim| {
+        sim.run(120.0);
+        sim.search("s", "b");
+        sim.node("b").ranking()[0].rank
+    };
+    let first = rank_after_discovery(&mut sim);
+    sim.change_link("s", "b", |link| link.delivery = 0.7);
+    assert!(rank_after_discovery(&mut sim) > first * 1.2);
+}
+
+#[test]
+fn a_long_wait_for_a_silent_neighbour_ends_though_discoveries_keep_coming() {
+    let patient =
+        Network::of("s-a-b s-x-y-b b-t").tune(|s| s.ranking.wait = Duration::from_secs(2));
+    let mut sim = started(patient, DETER).next().unwrap();
+    sim.search("s", "t");
+    sim.run(5.0);
+    sim.stop("a");
+    let replies = sim.node("t").count(Counter::RepliesSent);
+    for _ in 0..6 {
+        begin_search(&mut sim, "s", "t");
+        sim.run(1.1);
+    }
+    assert!(sim.node("t").count(Counter::RepliesSent) > replies);
+}

@@ -2,9 +2,9 @@
 
 use std::thread::sleep;
 
-use mesh_lab::{Lab, Node, TwoPaths, millis, secs};
+use mesh_lab::{Lab, Node, TwoPaths, millis, secs, wait_until};
 
-use crate::operator::{assert_lossless, flowing, public_binary, wait_for_health};
+use crate::operator::{assert_lossless, flowing, pair, public_binary, wait_for_health};
 
 fn chain(lab: &Lab, datapath: &str) -> [Node; 3] {
     let [s, r, d] = lab.nodes(["s", "r", "d"]);
@@ -61,7 +61,7 @@ fn open_flows_outlive_the_daemons_of_their_source_and_their_gateway() {
     let connection = s.connect(server);
     for node in [&s, &gateway] {
         node.kill();
-        sleep(secs(2));
+        sleep(secs(10));
         connection.download(100_000);
         node.start();
         settle(node);
@@ -77,11 +77,36 @@ fn drained_link_stays_drained_and_carries_on_where_it_is_the_only_way() {
     lab.start();
     let stream = flowing(&s, &d);
     r.ctl(&format!("link drain --neighbor {d}"));
-    r.restart();
-    wait_for_health(&r);
-    sleep(millis(1500));
+    for end in [&r, &d] {
+        wait_for_state(&d, &r, "drained");
+        end.restart();
+        wait_for_health(end);
+        sleep(millis(1500));
+    }
     assert_eq!([&r.neighbor(&s)["state"], &r.neighbor(&d)["state"]], ["up", "drained"]);
     assert_lossless(stream);
+}
+
+#[test]
+fn drain_outlasts_its_interface_and_can_be_ended_while_that_is_gone() {
+    let lab = Lab::new();
+    let [a, b] = pair(&lab);
+    lab.start();
+    wait_for_state(&a, &b, "up");
+    a.ctl("link drain --interface wire0");
+    for state in ["drained", "up"] {
+        a.ip("link delete wire0");
+        wait_until("the link to go", || a.rows("neighbors").is_empty());
+        if state == "up" {
+            a.ctl("link undrain --interface wire0");
+        }
+        a.veth("wire0", &b, "wire0", 1600);
+        wait_for_state(&a, &b, state);
+    }
+}
+
+fn wait_for_state(node: &Node, neighbor: &Node, state: &str) {
+    wait_until(state, || node.neighbor(neighbor)["state"] == state);
 }
 
 #[test]
