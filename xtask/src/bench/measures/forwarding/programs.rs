@@ -50,6 +50,8 @@ const MAPS: Figure = Figure { name: "BPF maps at 65,000 flows", unit: "MiB", tar
 const LARGE: &str = "65,000 flows, 10,000 routes";
 const SMALL: &str = "10 flows, 10 routes";
 const RUNS: usize = 200_000;
+/// A frame of another EtherType, which the programs turn away at once.
+const FOREIGN: [u8; 64] = [0xFF; _];
 const XDP_REDIRECT: u32 = 4;
 const TC_ACT_REDIRECT: u32 = 7;
 const IN: LinkLabel = LinkLabel(0x0500);
@@ -71,20 +73,21 @@ fn with_links(lab: &Lab) -> Pinned {
     node
 }
 
+fn nanos_per_run(run: &Runner, frame: &[u8], runs: u32, verdict: Option<u32>) -> f64 {
+    let result = run(frame, runs);
+    assert!(verdict.is_none_or(|verdict| verdict == result.return_value), "{result:?}");
+    result.duration.as_nanos() as f64
+}
+
 /// The nanoseconds that `frames` take beyond a frame that the program turns away at once. That
 /// leaves out reading the clock, which takes as long as a relay does.
 fn time(run: &Runner, frames: &[Vec<u8>], verdict: u32) -> f64 {
-    let foreign = [0xFF; 64];
-    let nanos = |frame: &[u8], verdict: Option<u32>| {
-        let result = run(frame, 1);
-        assert!(verdict.is_none_or(|verdict| verdict == result.return_value), "{result:?}");
-        result.duration.as_nanos() as f64
-    };
+    let nanos = |frame: &[u8], verdict| nanos_per_run(run, frame, 1, verdict);
     let mut frames = frames.iter().cycle();
     // Means of short stretches keep the cache misses, and their median drops the interruptions.
     let mut stretch = || {
         let whole: f64 = frames.by_ref().take(100).map(|frame| nanos(frame, Some(verdict))).sum();
-        (whole - (0..100).map(|_| nanos(&foreign, None)).sum::<f64>()) / 100.0
+        (whole - (0..100).map(|_| nanos(&FOREIGN, None)).sum::<f64>()) / 100.0
     };
     median((0..RUNS / 100).map(|_| stretch()).collect())
 }
@@ -97,7 +100,8 @@ fn relay(bench: &mut Bench) {
         for ([in_a_row, alone], run, verdict) in
             [(XDP, node.xdp(), XDP_REDIRECT), (TC, node.tc("mesh_port"), TC_ACT_REDIRECT)]
         {
-            bench.record(&in_a_row, MESH_CTL, time_in_a_row(&run, verdict));
+            bench.record(&in_a_row, MESH_CTL, time_in_a_row(&run, &on_route(32, 0), Some(verdict)));
+            bench.record(&in_a_row, "the test loop alone", time_in_a_row(&run, &FOREIGN, None));
             for hops in [32, 2] {
                 let nanos = time(&run, &[on_route(hops, hops - 2)], verdict);
                 bench.record(&alone, &format!("{hops} hops"), nanos);
@@ -106,14 +110,9 @@ fn relay(bench: &mut Bench) {
     });
 }
 
-/// The mean nanoseconds for all the relays of the longest route, with nothing taken off.
-fn time_in_a_row(run: &Runner, verdict: u32) -> f64 {
-    let frame = on_route(32, 0);
-    let nanos = |_| {
-        let result = run(&frame, 31);
-        assert_eq!(result.return_value, verdict);
-        result.duration.as_nanos() as f64
-    };
+/// The mean nanoseconds of as many runs as the longest route has relays, with nothing taken off.
+fn time_in_a_row(run: &Runner, frame: &[u8], verdict: Option<u32>) -> f64 {
+    let nanos = |_| nanos_per_run(run, frame, 31, verdict);
     median((0..RUNS / 10).map(nanos).collect())
 }
 
