@@ -1,8 +1,12 @@
 //! Builds `mesh-ebpf` for the target's byte order, so that the library can embed it.
 
+use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 use std::{env, fs};
+
+use object::build::elf::{Builder, SectionData};
+use object::elf::SHT_STRTAB;
 
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 const OBJECTS: [&str; 2] = ["mesh-ebpf", "radiotap"];
@@ -55,9 +59,26 @@ fn build() -> Result<(), String> {
     }
     for name in OBJECTS {
         let object = out.join("target").join(target).join("release").join(name);
-        fs::copy(object, out.join(format!("{name}.o"))).map_err(|error| error.to_string())?;
+        strip(&object, &out.join(format!("{name}.o"))).map_err(|error| error.to_string())?;
     }
     Ok(())
+}
+
+/// Copies an object without its DWARF, which is most of it and served only to make its BTF.
+fn strip(from: &Path, to: &Path) -> Result<(), Box<dyn Error>> {
+    let (whole, mut stripped) = (fs::read(from)?, Vec::new());
+    let mut object = Builder::read(&*whole)?;
+    for section in &mut object.sections {
+        section.delete =
+            section.name.starts_with(b".debug_") || section.name.starts_with(b".rel.debug_");
+    }
+    object.delete_orphans();
+    // LLVM keeps the names of sections with those of symbols, and this writer keeps them apart.
+    let names = object.sections.add();
+    (names.name, names.data) = (".shstrtab".into(), SectionData::SectionString);
+    names.sh_type = SHT_STRTAB;
+    object.write(&mut stripped)?;
+    Ok(fs::write(to, stripped)?)
 }
 
 /// Debian's compiler, which comes with a prebuilt `core` for the target.
