@@ -13,8 +13,8 @@ use crate::{Mac, Node, PortId, Time};
 const FAST_INTERVAL: Duration = millis(100);
 /// How many fast hellos introduce a node to a new neighbour.
 const INTRODUCTION: u32 = 12;
-/// The beacons in one hello interval, while a neighbour asks for them.
-const BEACONS: u32 = 3;
+/// The time between beacons while a neighbour asks for them and their budget lasts.
+const BEACON_INTERVAL: Duration = millis(66);
 /// Above this many neighbours on a port, hellos slow down in proportion.
 const CROWD: usize = 12;
 /// The most neighbours in one hello, which keeps it below 1,200 bytes.
@@ -28,6 +28,8 @@ pub(crate) struct PortState {
     fast_left: u32,
     /// Keeps unending change from making hellos fast for good.
     fast_budget: Bucket,
+    /// Enough for one whole estimate. Links that never settle get only a trickle after that.
+    beacon_budget: Bucket,
     last_sent: Time,
 }
 
@@ -49,6 +51,7 @@ impl Node {
                     turn: 0,
                     fast_left: 0,
                     fast_budget,
+                    beacon_budget: Bucket::new(2, 1000),
                     last_sent: Time::NEVER,
                 };
                 self.ports.insert(id, state);
@@ -134,16 +137,20 @@ impl Node {
     }
 
     fn plan_beacon(&mut self, port: PortId) {
+        let Some(ready) = self.ports.get(&port).map(|it| it.beacon_budget.ready_at()) else {
+            return;
+        };
         if self.links.iter().any(|link| link.port == port && link.wants_beacons(&self.ctx)) {
-            let gap = self.crowded(port, self.ctx.settings.links.hello_interval / BEACONS);
-            let gap = self.ctx.jitter(gap, 0.8, 1.2);
-            self.ctx.wake_within(Timer::Beacon(port), gap);
+            let gap = self.crowded(port, BEACON_INTERVAL);
+            let due = self.ctx.now.max(ready) + self.ctx.jitter(gap, 0.8, 1.2);
+            self.ctx.wake_by(Timer::Beacon(port), due);
         }
     }
 
     pub(crate) fn send_beacon(&mut self, port: PortId) {
         if let Some(state) = self.ports.get_mut(&port).filter(|state| state.port.carrier) {
             state.sequence = state.sequence.wrapping_add(1);
+            state.beacon_budget.take(self.ctx.now);
             let beacon = Beacon { sequence: state.sequence };
             self.transmit(port, Mac::BROADCAST, &beacon.into());
             self.plan_beacon(port);

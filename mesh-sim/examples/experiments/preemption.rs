@@ -38,7 +38,7 @@ fn at_speed(options: &Options, speed: f64) -> Result<Vec<(f64, f64)>> {
     for ratio in RATIOS {
         let preemptive = &mut scenario.network.settings.preemptive;
         (preemptive.enabled, preemptive.margin_db) = (ratio > 1.0, 10.0 * ratio.log10());
-        let report = options.measure(&scenario, 1);
+        let report = options.measure(&scenario, 3);
         let traffic = report.traffic.context("the scenario has no flows")?;
         row(&[
             ratio.to_string(),

@@ -24,11 +24,11 @@ pub fn control_traffic() -> Result<()> {
         "Working route",
         "Within 5%",
     ];
-    table("Scale, from 30 s to 60 s after a cold start", &headings);
+    table("Scale, from 75 s to 105 s after a cold start", &headings);
     for (nodes, gateways) in TOWNS {
         let mut scenario = town(nodes, gateways);
-        scenario.duration = Duration::from_secs(60);
-        scenario.warm_up = Some(scenario.duration / 2);
+        scenario.duration = Duration::from_secs(105);
+        scenario.warm_up = Some(Duration::from_secs(75));
         let report = Report::new(&scenario, &[scenario.run(1, drop)]);
         row(&[
             nodes.to_string(),

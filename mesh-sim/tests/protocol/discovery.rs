@@ -131,3 +131,18 @@ fn a_mesh_that_splits_forgets_the_other_half_and_finds_it_again() {
         assert!(sim.ping("n5", "n1") && sim.ping("n1", "n4") && sim.ping_outside("n5"));
     }
 }
+
+#[test]
+fn beacons_measure_a_link_in_a_minute_and_only_trickle_for_one_that_never_settles() {
+    let mut sim = Network::default().link(Link::new("s", "d").delivery(0.7, 0.7)).start(1);
+    sim.run(65.0);
+    let etx = crate::link(&sim, "s", "d").etx.unwrap();
+    assert!((etx * 0.49 - 1.0).abs() < 0.06, "{etx}");
+    let before = sim.total(Counter::ControlFramesSent);
+    for delivery in [0.9, 0.5].repeat(30) {
+        sim.change_link("s", "d", |link| link.delivery = delivery);
+        sim.run(20.0);
+    }
+    let per_second = (sim.total(Counter::ControlFramesSent) - before) / 2 / 1200;
+    assert!(per_second <= 4, "{per_second}");
+}
