@@ -31,7 +31,7 @@ fn refuses(program: impl FnOnce(&Node) -> Command, cause: &str) {
     let [node, peer] = lab.nodes(["a", "b"]);
     lab.wire(&node, &peer);
     lab.outside().uplink(&node);
-    wait_until("the links are up", || node.run("ip -6 address").matches("fe80").count() == 2);
+    wait_until("the links are up", || node.run("ip -6 address").matches("inet6 fe80").count() == 2);
     let (mut command, before) = (program(&node), traces(&node));
 
     command.args(["run", "--config"]).arg(node.write_config());

@@ -20,7 +20,7 @@ pub fn prometheus() -> Result<()> {
 
 /// Its package would remove any QEMU tools of another release, such as those from backports.
 pub fn qemu() -> Result<()> {
-    let packages = ["qemu-system-x86", "qemu-system-data", "seabios"];
+    let packages = ["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios"];
     unpack("QEMU", &qemu_dir(), |root| packages.iter().try_for_each(|name| extract(name, root)))?;
     let needs = command("apt-cache depends --important").arg(packages[0]).ask().unwrap_or_default();
     let needs = needs.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
