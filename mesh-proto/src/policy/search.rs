@@ -15,9 +15,20 @@ use crate::view::FoundRoute;
 use crate::wire::{RuleQuery, Stamp, Survey};
 use crate::{Node, NodeId, Time};
 
-/// For each query of a search: the copies that a relay may forward, and the wait for a reply.
-const TRIES: [(u8, Duration); 3] =
-    [(MAX_COPIES / 2, millis(500)), (MAX_COPIES, millis(800)), (MAX_COPIES, millis(800))];
+/// One query of a search.
+#[derive(Clone, Copy)]
+struct Try {
+    /// The copies that a relay may forward.
+    allowance: u8,
+    /// Lossy neighbours get it by unicast too.
+    insist: bool,
+    wait: Duration,
+}
+
+const QUICK: Try = Try { allowance: MAX_COPIES / 2, insist: false, wait: millis(400) };
+const THOROUGH: Try = Try { allowance: MAX_COPIES, insist: true, wait: millis(800) };
+/// A thorough query is large enough to collide with itself, so a small insistent one comes first.
+const TRIES: [Try; 4] = [QUICK, Try { insist: true, ..QUICK }, THOROUGH, THOROUGH];
 /// The least time for which better replies are awaited after each one.
 const GATHER: Duration = millis(300);
 /// No search outlasts this, even if the rate limit never let it send.
@@ -62,10 +73,10 @@ impl Search {
         routes.len() >= needed && !routes[0].tallies.is_shunned()
     }
 
-    /// The allowance and the wait of its next query, if it is to have one.
-    fn next_try(&self, now: Time) -> Option<(u8, Duration)> {
+    /// Its next query, if it is to have one.
+    fn next_try(&self, now: Time) -> Option<Try> {
         // A routine search that has only one query must not find less than a full one did.
-        let tries = if self.effort == Effort::Full { &TRIES[..] } else { &TRIES[1..2] };
+        let tries = if self.effort == Effort::Full { &TRIES[..] } else { &[THOROUGH] };
         let go_on = !self.has_enough() && now - self.began < PATIENCE;
         tries.get(self.stamps.len()).copied().filter(|_| go_on)
     }
@@ -148,7 +159,7 @@ impl Node {
         let is_due = |search: &Search| search.due.is_some_and(|due| due <= now);
         while let Some(index) = self.policies.searches.iter().position(is_due) {
             match self.policies.searches[index].next_try(now) {
-                Some((allowance, wait)) => self.send_rule_query(index, allowance, wait),
+                Some(query) => self.send_rule_query(index, query),
                 None => self.end_rule_search(index),
             }
         }
@@ -163,7 +174,7 @@ impl Node {
         Survey { stamp, rule, min_signal: self.ctx.settings.preemptive.threshold(), path, tallies }
     }
 
-    fn send_rule_query(&mut self, index: usize, allowance: u8, wait: Duration) {
+    fn send_rule_query(&mut self, index: usize, Try { allowance, insist, wait }: Try) {
         let (now, Policies { searches, queries, .. }) = (self.ctx.now, &mut self.policies);
         let search = &mut searches[index];
         if !queries.take(now) {
@@ -175,7 +186,7 @@ impl Node {
         let survey = self.survey(rule.clone(), Path::at(self.ctx.id));
         self.policies.searches[index].stamps.push(survey.stamp);
         self.ctx.count(Counter::RuleQueriesSent);
-        let query = RuleQuery { survey, target, allowance, insist: allowance == MAX_COPIES };
+        let query = RuleQuery { survey, target, allowance, insist };
         for port in self.flood_ports() {
             self.flood_rule_query(port, query.clone(), query.insist);
         }

@@ -49,19 +49,21 @@ impl Frontier {
     /// Whether to forward a copy that came through `path`, which starts at the source and has at
     /// least one link. At most `allowance` copies are admitted in all.
     pub fn admit(&mut self, rule: &Rule, route: &Tallies, path: &[NodeId], allowance: u8) -> bool {
+        // Detours that mend a limit multiply a flood, so only the largest allowance looks for them.
+        let thorough = allowance >= MAX_COPIES;
         let (used, allowance) = (self.copies.len(), usize::from(allowance.min(MAX_COPIES)));
         if used >= allowance || !rule.can_fit(route) {
             return false;
         }
         let bit = |node: &NodeId| 1 << (node.tag().0.wrapping_mul(0x9E37_79B9) >> 25);
         let copy = Forwarded {
-            costs: costs(rule, route),
+            costs: costs(rule, route, thorough),
             scores: rule.goals().map(|goal| rule.score(route, goal)).collect(),
             passed: path.iter().map(bit).fold(0, |set, bit: u128| set | bit),
             links: route.links(),
             first_hop: path.get(1).copied(),
         };
-        let admitted = match gains_by_detour(rule) {
+        let admitted = match gains_by_detour(rule, thorough) {
             _ if self.copies.contains(&copy) => false,
             true => self.suits_a_detour(&copy, rule.wanted(), allowance),
             false => self.suits(&copy, rule.wanted(), allowance),
@@ -110,10 +112,11 @@ impl Frontier {
     }
 }
 
-fn costs(rule: &Rule, route: &Tallies) -> Vec<Milli> {
+fn costs(rule: &Rule, route: &Tallies, thorough: bool) -> Vec<Milli> {
     let limits = rule.constraints().map(|limit| {
         let (total, count) = rule.fraction(route, limit.metric, limit.fold);
-        let excess = total - limit.value * count;
+        // As a total, each further hop within the limit adds to the room for hops beyond it.
+        let excess = (total - limit.value * count) / if thorough { 1 } else { count.max(1) };
         match (limit.fold, limit.compare.wants_low()) {
             (Fold::Min | Fold::Max, _) => Milli::from(!rule.meets(route, limit)),
             (Fold::Sum | Fold::Mean, true) => excess,
@@ -132,12 +135,12 @@ fn costs(rule: &Rule, route: &Tallies) -> Vec<Milli> {
 
 /// Whether a route can do better under the rule by being longer. If not, a dominant copy that
 /// would run into itself has a shortcut that is better still.
-fn gains_by_detour(rule: &Rule) -> bool {
+fn gains_by_detour(rule: &Rule, thorough: bool) -> bool {
     let gains = |fold, low: bool| match fold {
         Fold::Sum | Fold::Max => !low,
         Fold::Min => low,
         Fold::Mean => true,
     };
-    rule.constraints().any(|limit| gains(limit.fold, limit.compare.wants_low()))
+    thorough && rule.constraints().any(|limit| gains(limit.fold, limit.compare.wants_low()))
         || rule.objectives().iter().any(|goal| gains(goal.metric.definition().fold, !goal.maximize))
 }
