@@ -15,5 +15,6 @@ fn play(stage: &Stage) {
             other => panic!("a ping to {target} ended as {other:?}"),
         }
     }
+    s.wait_for_path(d, "s-a-d");
     show(s, "routes");
 }
