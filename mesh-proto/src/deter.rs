@@ -118,8 +118,15 @@ impl Node {
     fn settle(&mut self, node: NodeId) {
         let Some(wait) = self.deter.0.remove(&node) else { return };
         self.ctx.cancel(Timer::Deter(node));
+        let (now, lifetime) = (self.ctx.now, self.route_lifetime(node));
         if let Some(destination) = self.routes.get_mut(node) {
             destination.settled = destination.round;
+            // A full queue delays or drops a route's report while its traffic shows that it works.
+            let proven = self.ctx.settings.ranking.deter && destination.is_in_use(now);
+            let active = destination.candidates.first_mut();
+            if let Some(active) = active.filter(|it| proven && now - it.heard < lifetime) {
+                active.round = destination.round;
+            }
         }
         self.resume_floods(node);
         for asker in wait.askers {

@@ -208,3 +208,21 @@ fn a_long_wait_for_a_silent_neighbour_ends_though_discoveries_keep_coming() {
     }
     assert!(sim.node("t").count(Counter::RepliesSent) > replies);
 }
+
+#[test]
+fn a_route_in_use_is_kept_while_its_replies_are_late_or_lost_but_not_for_good() {
+    for fate in [Fate::Delay(Duration::from_millis(400)), Fate::Drop] {
+        for mut sim in started(Network::of("b-a-d b-x-y-d"), BOTH) {
+            sim.flow("b", "d", 50.0);
+            sim.run(1.0);
+            sim.intercept(move |seen| match (seen.from, seen.to, seen.messages().first()) {
+                ("d", "a", Some(Message::Reply(_) | Message::Offer(_))) => fate,
+                // A queue keeps the order, without which the late frames would count as replays.
+                ("d", "a", Some(_)) if fate != Fate::Drop => fate,
+                _ => Fate::Pass,
+            });
+            assert!(!sim.run_until(60.0, |sim| choice(sim, "d") != "b-a-d"), "{fate:?}");
+            assert_eq!(sim.run_until(90.0, |sim| choice(sim, "d") != "b-a-d"), fate == Fate::Drop);
+        }
+    }
+}
