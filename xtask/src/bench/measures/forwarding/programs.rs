@@ -79,17 +79,19 @@ fn nanos_per_run(run: &Runner, frame: &[u8], runs: u32, verdict: Option<u32>) ->
     result.duration.as_nanos() as f64
 }
 
-/// The nanoseconds that `frames` take beyond a frame that the program turns away at once. That
-/// leaves out reading the clock, which takes as long as a relay does.
-fn time(run: &Runner, frames: &[Vec<u8>], verdict: u32) -> f64 {
+/// For each set of frames, the nanoseconds that one takes beyond a frame that the program turns
+/// away at once. That leaves out reading the clock, which takes as long as a relay does.
+fn time<const N: usize>(run: &Runner, sets: [&[Vec<u8>]; N], verdict: u32) -> [f64; N] {
     let nanos = |frame: &[u8], verdict| nanos_per_run(run, frame, 1, verdict);
-    let mut frames = frames.iter().cycle();
+    let mut sets = sets.map(|frames| (frames.iter().cycle(), Vec::new()));
     // Means of short stretches keep the cache misses, and their median drops the interruptions.
-    let mut stretch = || {
-        let whole: f64 = frames.by_ref().take(100).map(|frame| nanos(frame, Some(verdict))).sum();
-        (whole - (0..100).map(|_| nanos(&FOREIGN, None)).sum::<f64>()) / 100.0
-    };
-    median((0..RUNS / 100).map(|_| stretch()).collect())
+    for _ in 0..RUNS / 100 {
+        for (frames, means) in &mut sets {
+            let whole: f64 = frames.take(100).map(|frame| nanos(frame, Some(verdict))).sum();
+            means.push((whole - (0..100).map(|_| nanos(&FOREIGN, None)).sum::<f64>()) / 100.0);
+        }
+    }
+    sets.map(|(_, means)| median(means))
 }
 
 fn relay(bench: &mut Bench) {
@@ -102,10 +104,9 @@ fn relay(bench: &mut Bench) {
         {
             bench.record(&in_a_row, MESH_CTL, time_in_a_row(&run, &on_route(32, 0), Some(verdict)));
             bench.record(&in_a_row, "the test loop alone", time_in_a_row(&run, &FOREIGN, None));
-            for hops in [32, 2] {
-                let nanos = time(&run, &[on_route(hops, hops - 2)], verdict);
-                bench.record(&alone, &format!("{hops} hops"), nanos);
-            }
+            let [long, short] = time(&run, [&[on_route(32, 30)], &[on_route(2, 0)]], verdict);
+            bench.record(&alone, "32 hops", long);
+            bench.record(&alone, "2 hops", short);
         }
     });
 }
@@ -141,8 +142,10 @@ fn encapsulate(bench: &mut Bench) {
             for frame in &outward {
                 assert!(run(frame, 1).data_size_out as usize > frame.len(), "it is encapsulated");
             }
-            bench.record(&TO_GATEWAYS, subject, time(&run, &outward, TC_ACT_REDIRECT));
-            bench.record(&TO_NODES, subject, time(&run, &inward, TC_ACT_REDIRECT));
+            for (figure, frames) in [(TO_GATEWAYS, &outward), (TO_NODES, &inward)] {
+                let [nanos] = time(&run, [frames], TC_ACT_REDIRECT);
+                bench.record(&figure, subject, nanos);
+            }
         });
         if subject == LARGE {
             bench.record(&MAPS, MESH_CTL, node.0.map_bytes() as f64 / f64::from(1 << 20));
