@@ -72,6 +72,9 @@ fn an_old_challenge_played_over_and_over_keeps_no_link_from_forming() {
     let tape = record(&mut sim, "s", "d", Fate::Pass);
     sim.run(3.0);
     let (tape, (port, from)) = (tape.take(), sim.node("d").links_to(sim.id("s"))[0]);
+    // Once d has forgotten the recording's session, it cannot tell that its frames are old.
+    sim.reboot("s");
+    sim.run(3.0);
     sim.reboot("s");
     for _ in 0..3000 {
         for (_, payload) in tape.iter().filter(|(broadcast, _)| !broadcast) {
