@@ -8,4 +8,5 @@ pub mod host;
 mod metrics;
 mod policy;
 pub mod radio;
+mod snapshot;
 pub mod text;

@@ -27,6 +27,8 @@ pub use store::Store;
 
 /// Where `run` and `down` look by default.
 pub const DEFAULT_PATH: &str = "/etc/mesh-ctl/config.yaml";
+/// A gateway's tunnel device, which is never a mesh interface.
+pub(crate) const TUNNEL: &str = "mesh0-tunnel";
 
 /// A node's checked config. `keys.rs` documents each field.
 #[derive(Clone, Debug, PartialEq)]
@@ -98,7 +100,7 @@ impl Config {
     /// a monitor interface or the loopback.
     pub fn interface(&self, name: &str) -> Option<&Interface> {
         let reserved = name == "lo"
-            || name == crate::gateway::TUNNEL
+            || name == TUNNEL
             || self.gateway.as_ref().is_some_and(|gateway| gateway.uplink == name)
             || self.interfaces.iter().any(|entry| entry.monitor.as_deref() == Some(name));
         let takes = |entry: &&Interface| entry.name == name || !reserved && entry.matches(name);

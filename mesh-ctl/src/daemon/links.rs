@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use anyhow::{Result, bail, ensure};
 use mesh_client::{LinkReport, LinkSelector};
 use mesh_proto::io::RadioReading;
-use mesh_proto::{Bitrate, Dbm, Drain, Mac, NodeId, PortId};
+use mesh_proto::{Bitrate, Dbm, Drain, PortId};
 
 use super::{Daemon, drains};
 
@@ -23,8 +23,13 @@ impl Daemon {
         };
         ensure!(reading != RadioReading::default(), "give signal_dbm, busy or bitrate_mbit");
         let selector = LinkSelector { interface: Some(interface), neighbor: Some(neighbor) };
-        let (links, now) = (self.select(&selector)?, self.now());
-        Ok(links
+        let mut heard = Vec::new();
+        for Drain { interface, neighbor } in self.select(&selector, &[])? {
+            let is_named = |id: &PortId| self.ports.get(id).is_some_and(|it| it.name == interface);
+            heard.extend(self.node.links_to(neighbor).into_iter().filter(|(id, _)| is_named(id)));
+        }
+        let now = self.now();
+        Ok(heard
             .iter()
             .filter(|&&(id, mac)| self.node.handle_reading(now, id, mac, reading))
             .count())
@@ -32,46 +37,41 @@ impl Daemon {
 
     /// Returns how many links it applied to.
     pub(super) fn drain(&mut self, selector: &LinkSelector, drained: bool) -> Result<usize> {
-        let is_selected = |link: &Drain| {
-            selector.interface.as_ref().is_none_or(|name| *name == link.interface)
-                && selector.neighbor.is_none_or(|address| address == link.neighbor.0)
-        };
-        let present = self.node.neighbors().into_iter();
-        let present = present.map(|it| Drain { interface: it.interface, neighbor: it.address });
         // A drained link may be gone for the moment, and can be undrained all the same.
-        let known = present.chain(self.node.drains().iter().cloned());
-        let links: BTreeSet<_> = known.filter(is_selected).collect();
-        if links.is_empty() || selector.interface.is_none() && selector.neighbor.is_none() {
-            self.select(selector)?;
-        }
+        let links = self.select(selector, self.node.drains())?;
         let (count, now) = (links.len(), self.now());
         links.into_iter().for_each(|link| self.node.drain(now, link, drained));
-        if let Err(error) = drains::save(&self.config().control_socket, self.node.drains()) {
-            tracing::warn!("the next daemon will not know which links are drained: {error}");
-        }
+        self.record_drains();
         Ok(count)
     }
 
-    /// At least one link.
-    fn select(&self, selector: &LinkSelector) -> Result<Vec<(PortId, Mac)>> {
-        let mut neighbors: Vec<_> = match selector {
-            LinkSelector { neighbor: Some(address), .. } => vec![NodeId(*address)],
-            LinkSelector { interface: None, .. } => bail!("name an interface or a neighbor"),
-            _ => self.node.neighbors().iter().map(|link| link.address).collect(),
-        };
-        neighbors.sort();
-        neighbors.dedup();
-        let mut links: Vec<_> = neighbors.iter().flat_map(|id| self.node.links_to(*id)).collect();
-        if let Some(name) = &selector.interface {
-            let Some((id, _)) = self.ports.iter().find(|(_, port)| port.name == *name) else {
-                bail!("{name} is not a mesh interface; `mesh-ctl status` lists them");
-            };
-            links.retain(|(port, _)| port == id);
+    pub(super) fn record_drains(&self) {
+        if let Err(error) = drains::save(&self.config().control_socket, self.node.drains()) {
+            tracing::warn!("the next daemon will not know which links are drained: {error}");
         }
-        let to = selector.neighbor.map(|address| format!(" to {address}")).unwrap_or_default();
-        let on = selector.interface.as_ref().map(|name| format!(" on {name}")).unwrap_or_default();
-        ensure!(!links.is_empty(), "there is no link{to}{on}; `mesh-ctl neighbors` lists them");
-        Ok(links)
+    }
+
+    /// At least one link, of those that exist and those in `absent`.
+    fn select(&self, selector: &LinkSelector, absent: &[Drain]) -> Result<BTreeSet<Drain>> {
+        let LinkSelector { interface, neighbor } = selector;
+        ensure!(interface.is_some() || neighbor.is_some(), "name an interface or a neighbor");
+        let is_selected = |link: &Drain| {
+            interface.as_ref().is_none_or(|name| *name == link.interface)
+                && neighbor.is_none_or(|address| address == link.neighbor.0)
+        };
+        let present = self.node.neighbors().into_iter();
+        let present = present.map(|it| Drain { interface: it.interface, neighbor: it.address });
+        let links = BTreeSet::from_iter(present.chain(absent.iter().cloned()).filter(is_selected));
+        if !links.is_empty() {
+            return Ok(links);
+        }
+        if let Some(name) = interface {
+            let is_port = self.ports.values().any(|port| port.name == *name);
+            ensure!(is_port, "{name} is not a mesh interface; `mesh-ctl status` lists them");
+        }
+        let to = neighbor.map(|address| format!(" to {address}")).unwrap_or_default();
+        let on = interface.as_ref().map(|name| format!(" on {name}")).unwrap_or_default();
+        bail!("there is no link{to}{on}; `mesh-ctl neighbors` lists them")
     }
 }
 

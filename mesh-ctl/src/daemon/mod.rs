@@ -8,10 +8,12 @@ mod diagnosis;
 mod down;
 mod drains;
 mod drive;
+mod gateway;
 mod journal;
 mod keeper;
 mod links;
 mod lock;
+mod policies;
 mod ports;
 mod radios;
 mod requests;
@@ -34,13 +36,13 @@ use tokio::sync::{Notify, watch};
 
 pub use diagnosis::Problems;
 pub use down::down;
-pub use snapshot::Snapshot;
 pub use start::run;
 
 use crate::config::{Config, Store};
 use crate::host::Link;
 use crate::policy::Policies;
 use crate::radio::RadioState;
+pub use crate::snapshot::Snapshot;
 
 /// All that a running node holds.
 pub struct Daemon {
@@ -52,7 +54,7 @@ pub struct Daemon {
     /// Those that the mesh runs on.
     pub ports: BTreeMap<PortId, Port>,
     pub problems: Problems,
-    pub(crate) policies: Policies,
+    policies: Policies,
     /// The ports that are Wi-Fi radios.
     radios: BTreeMap<PortId, RadioState>,
     journal: journal::Journal,
@@ -80,7 +82,7 @@ impl Daemon {
             radios: BTreeMap::new(),
             journal: journal::Journal::new(),
             awaited: requests::Awaited::default(),
-            discovery_times: snapshot::discovery_histogram(),
+            discovery_times: crate::snapshot::discovery_histogram(),
             started: Instant::now(),
             changes: watch::Sender::new(()),
             recheck: Rc::default(),
@@ -94,6 +96,10 @@ impl Daemon {
     /// The node's clock, which the wall clock's jumps do not move.
     pub fn now(&self) -> Time {
         Time(0) + self.started.elapsed()
+    }
+
+    fn index_of(&self, interface: &str) -> Option<u32> {
+        self.links.iter().find(|link| link.name == interface).map(|link| link.index)
     }
 
     /// Puts an event into the log and the `events` stream.

@@ -41,6 +41,7 @@ impl Daemon {
         if old == Some(&port) {
             return Ok(());
         }
+        let renamed = old.is_some_and(|old| old.name != port.name);
         let change = old.map(|old| difference(old, &port));
         self.datapath.set_port(id, &port)?;
         match change {
@@ -49,6 +50,9 @@ impl Daemon {
         }
         self.node.set_port(self.now(), id, port.clone());
         self.ports.insert(id, port);
+        if renamed && !self.node.drains().is_empty() {
+            self.record_drains();
+        }
         Ok(())
     }
 

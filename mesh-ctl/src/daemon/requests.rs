@@ -13,16 +13,21 @@ use super::Daemon;
 /// An answer. Each `String` is a line of the control protocol.
 pub enum Answer {
     Now(String),
-    /// Work that would hold up the routing, and so is for another thread.
-    Slow(Box<dyn FnOnce() -> String + Send>),
     Later(oneshot::Receiver<String>),
     Events(broadcast::Receiver<mesh_client::Event>),
 }
 
+/// What a request takes.
+pub enum Work {
+    Done(Answer),
+    /// It would hold up the routing, and so is for another thread.
+    Slow(Box<dyn FnOnce() -> String + Send>),
+}
+
 impl Daemon {
-    pub(super) fn answer(&mut self, request: Request) -> Result<Answer> {
+    pub(super) fn answer(&mut self, request: Request) -> Result<Work> {
         let now = self.now();
-        Ok(Answer::Now(match request {
+        Ok(Work::Done(Answer::Now(match request {
             Request::Status => result(&self.status()?),
             Request::Neighbors => result(&self.neighbors()),
             Request::Radios => result(&self.radios()),
@@ -30,7 +35,7 @@ impl Daemon {
             Request::Gateways => result(&self.gateways()),
             Request::Flows { limit } => {
                 let list = self.flows(limit.unwrap_or(usize::MAX));
-                return Ok(Answer::Slow(Box::new(|| result(&list()))));
+                return Ok(Work::Slow(Box::new(|| result(&list()))));
             }
             Request::Ranking => result(&self.node.ranking()),
             Request::Topology => result(&self.topology()),
@@ -41,7 +46,7 @@ impl Daemon {
             Request::Get { key } => result(&self.store.get(key.as_deref())?),
             Request::Set { key, value } => result(&self.set(&key, &value)?),
             Request::Reload => result(&self.reload()?),
-            Request::Events => return Ok(Answer::Events(self.journal.subscribe())),
+            Request::Events => return Ok(Work::Done(Answer::Events(self.journal.subscribe()))),
             Request::PolicyList => result(&self.policy_list()?),
             Request::PolicyAdd { policy, first } => result(&self.policy_add(&policy, first)?),
             Request::PolicyRemove { name } => result(&self.policy_remove(&name)?),
@@ -58,7 +63,7 @@ impl Daemon {
             Request::Trace { address } => {
                 return Ok(self.awaited.ask(|id| self.node.trace(now, id, address)));
             }
-        }))
+        })))
     }
 
     fn topology(&self) -> Topology {
@@ -77,13 +82,13 @@ pub struct Awaited {
 }
 
 impl Awaited {
-    fn ask(&mut self, question: impl FnOnce(RequestId)) -> Answer {
+    fn ask(&mut self, question: impl FnOnce(RequestId)) -> Work {
         let (sender, receiver) = oneshot::channel();
         self.asked += 1;
         self.askers.retain(|_, asker| !asker.is_closed());
         self.askers.insert(RequestId(self.asked), sender);
         question(RequestId(self.asked));
-        Answer::Later(receiver)
+        Work::Done(Answer::Later(receiver))
     }
 
     pub fn answer(&mut self, request: RequestId, answer: &impl Serialize) {

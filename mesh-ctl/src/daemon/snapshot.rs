@@ -1,58 +1,15 @@
-//! The node's whole state at one moment.
+//! Gathers the node's state for `status` and for the metrics.
 
 use anyhow::Result;
-use mesh_client::{Interface, PolicyStatus, Radio, Status};
+use mesh_client::{Flow, Interface, Status};
 use mesh_datapath::{Hook, PortStatus, Stats};
 use mesh_proto::event::{Counter, EventKind};
-use mesh_proto::view::{Gateway, LinkState, Neighbor, Route};
-use prometheus::{Histogram, HistogramOpts};
+use mesh_proto::view::{Gateway, LinkState, Neighbor};
 use strum::IntoEnumIterator;
 
-use super::Daemon;
-
-/// All that there is to show or export.
-pub struct Snapshot {
-    pub interfaces: Vec<Interface>,
-    pub neighbors: Vec<Neighbor>,
-    pub routes: Vec<Route>,
-    pub gateways: Vec<Gateway>,
-    pub radios: Vec<Radio>,
-    /// Those of the config, without the ones that applications' socket marks add.
-    pub policies: Vec<PolicyStatus>,
-    /// `None` unless the node is a gateway.
-    pub uplink_works: Option<bool>,
-    pub counters: Vec<(Counter, u64)>,
-    pub events: Vec<(EventKind, u64)>,
-    pub discovery_times: Histogram,
-    /// The forwarding plane's drops, map fill, gateway tokens and traffic by class.
-    pub kernel: Stats,
-}
-
-#[cfg(test)]
-impl Snapshot {
-    pub fn empty() -> Self {
-        Self {
-            interfaces: Vec::new(),
-            neighbors: Vec::new(),
-            routes: Vec::new(),
-            gateways: Vec::new(),
-            radios: Vec::new(),
-            policies: Vec::new(),
-            uplink_works: None,
-            counters: Vec::new(),
-            events: Vec::new(),
-            discovery_times: discovery_histogram(),
-            kernel: Stats::default(),
-        }
-    }
-}
-
-pub fn discovery_histogram() -> Histogram {
-    let help = "Time from the start of a search to its first route.";
-    let buckets = vec![0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0];
-    Histogram::with_opts(HistogramOpts::new("mesh_discovery_seconds", help).buckets(buckets))
-        .expect("the name is valid and the buckets rise")
-}
+use super::{Daemon, Handle, Snapshot};
+use crate::gateway::flows;
+use crate::metrics::{self, Summary};
 
 fn gateway_counters(kernel: &Stats) -> [(&'static str, u64); 4] {
     [
@@ -133,6 +90,13 @@ impl Daemon {
         gateways
     }
 
+    /// Work for another thread, which lists the `limit` flows that were active most lately.
+    pub fn flows(&self, limit: usize) -> impl FnOnce() -> Vec<Flow> + Send + use<> {
+        let gateways = Vec::from_iter(self.node.gateways().iter().map(|it| it.address));
+        let table = self.datapath.flows();
+        move || flows::list(&table, &gateways, limit)
+    }
+
     fn interface(&self, status: PortStatus) -> Option<Interface> {
         let port = self.ports.get(&status.port)?;
         let bitrate = port.configured_bitrate.or(port.speed);
@@ -145,5 +109,24 @@ impl Daemon {
             datapath: status.hook.to_string().to_lowercase(),
             datapath_reason: (status.hook != Hook::Xdp).then_some(status.reason),
         })
+    }
+}
+
+impl metrics::Source for Handle {
+    fn read(&self) -> Result<(Summary, Snapshot)> {
+        self.with(|daemon| {
+            let snapshot = daemon.snapshot()?;
+            let summary = Summary {
+                address: daemon.config().identity().id,
+                uptime_s: daemon.started.elapsed().as_secs_f64(),
+                problems: daemon.diagnose(&snapshot).0.len(),
+                signal_threshold_dbm: daemon.config().settings.preemptive.threshold().get(),
+            };
+            Ok((summary, snapshot))
+        })
+    }
+
+    fn note<T>(&self, listening: &Result<T>) {
+        self.with(|daemon| daemon.problems.note("metrics", listening));
     }
 }

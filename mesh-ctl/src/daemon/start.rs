@@ -12,9 +12,10 @@ use super::control::{self, Access, BoundSocket, Server};
 use super::keeper::Keeper;
 use super::lock::Lock;
 use super::state_file::{self, StateFile};
-use super::{Daemon, Handle, down, drains, drive, radios, service, tuning};
+use super::{Daemon, Handle, down, drains, drive, gateway, policies, radios, service, tuning};
 use crate::config::{self, Config, Store};
 use crate::host::{self, Host, Netlink};
+use crate::metrics;
 
 /// Runs the daemon until SIGTERM or SIGINT. The kernel goes on forwarding after it.
 pub async fn run(config_file: &Path) -> Result<()> {
@@ -44,7 +45,7 @@ pub async fn run(config_file: &Path) -> Result<()> {
     };
     let state = handle.with(StateFile::load_into);
     spawn_local(state_file::save_now_and_then(state.clone(), handle.clone()));
-    spawn_local(crate::policy::tend(handle.clone()));
+    spawn_local(policies::tend(handle.clone()));
     spawn_local(tuning::reload_on(hangup, handle.clone()));
     spawn_local(radios::follow(handle.clone()));
     spawn_local(service::feed_watchdog());
@@ -97,9 +98,9 @@ async fn install(handle: &Handle, netlink: Netlink, config: &Config) -> Result<S
     let socket = BoundSocket::new(&config.control_socket)?;
     let keeper = Keeper::start(Host::new(netlink.clone(), config), handle).await?;
     handle.with(Daemon::restore).context("cannot read what the last daemon left in the kernel")?;
-    crate::gateway::start(handle, &netlink, config).await?;
+    gateway::start(handle, &netlink, config).await?;
     if let Some(address) = config.metrics_listen {
-        crate::metrics::start(handle, address);
+        metrics::start(handle.clone(), address);
     }
     let server = socket.listen()?;
     spawn_local(keeper.run(handle.clone()));

@@ -1,20 +1,13 @@
 //! The flow table, as `mesh-ctl flows` shows it.
 
 use mesh_client::{Flow, NodeId};
+use mesh_datapath::FlowReader;
 
-use crate::daemon::Daemon;
-
-impl Daemon {
-    /// Work for another thread, which lists the `limit` flows that were active most lately.
-    pub fn flows(&self, limit: usize) -> impl FnOnce() -> Vec<Flow> + Send + use<> {
-        let gateways = Vec::from_iter(self.node.gateways().iter().map(|it| it.address));
-        let table = self.datapath.flows();
-        move || {
-            let mut flows = table.list();
-            flows.sort_unstable_by_key(|flow| flow.idle);
-            flows.into_iter().take(limit).map(|flow| show(flow, &gateways)).collect()
-        }
-    }
+/// The `limit` flows that were active most lately. It is slow, and so work for another thread.
+pub fn list(table: &FlowReader, gateways: &[NodeId], limit: usize) -> Vec<Flow> {
+    let mut flows = table.list();
+    flows.sort_unstable_by_key(|flow| flow.idle);
+    flows.into_iter().take(limit).map(|flow| show(flow, gateways)).collect()
 }
 
 fn show(flow: mesh_datapath::Flow, gateways: &[NodeId]) -> Flow {

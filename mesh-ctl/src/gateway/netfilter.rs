@@ -6,9 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use mesh_datapath::DropReason;
 use mesh_proto::Family;
-use mesh_proto::event::EventKind;
 use nix::errno::Errno;
 use nix::sys::socket::{
     self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType,
@@ -17,16 +15,13 @@ use serde_json::{Value, json};
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::process::Command;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::ruleset::{self, Ruleset};
-use crate::daemon::Handle;
 
 const NFT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The time between readings of the table's counter, and between tries to repair it.
 const AUDIT: Duration = Duration::from_secs(10);
-/// The least time between runs of nft, however often other programs change their own tables.
-const PAUSE: Duration = Duration::from_millis(500);
 const HEADER_LEN: usize = size_of::<libc::nlmsghdr>();
 
 /// The table, as this daemon last wrote it.
@@ -43,6 +38,14 @@ struct Listing {
     refused: u64,
 }
 
+/// What a look at the table found.
+pub enum Audit {
+    /// It is as it was written, and has refused this many more datagrams for the tunnel's port.
+    Intact { refused: u64 },
+    /// Another program had changed it.
+    Repaired,
+}
+
 impl Table {
     pub async fn install(ruleset: Ruleset) -> Result<Self> {
         let listing = write(&ruleset).await?;
@@ -50,30 +53,20 @@ impl Table {
         Ok(Self { ruleset, listing, changes })
     }
 
-    /// Writes the table again whenever another program changes it.
-    pub async fn keep(mut self, handle: Handle) {
-        loop {
-            let _ = timeout(AUDIT, self.changes.next()).await;
-            let outcome = self.audit(&handle).await;
-            handle.with(|daemon| daemon.problems.note("nftables", &outcome));
-            sleep(PAUSE).await;
-        }
-    }
-
-    async fn audit(&mut self, handle: &Handle) -> Result<()> {
+    /// Waits until another program may have changed the table, and writes it again if one has.
+    pub async fn audit(&mut self) -> Result<Audit> {
+        let _ = timeout(AUDIT, self.changes.next()).await;
         match list().await {
             Ok(listing) if listing.objects == self.listing.objects => {
                 let refused = listing.refused.saturating_sub(self.listing.refused);
-                handle.with(|daemon| daemon.datapath.count_drops(DropReason::NotGateway, refused));
                 self.listing = listing;
+                Ok(Audit::Intact { refused })
             }
             _ => {
                 self.listing = write(&self.ruleset).await?;
-                let reason = "another program had changed it; put back the nftables table";
-                handle.with(|daemon| daemon.report(EventKind::Repaired, "gateway", reason));
+                Ok(Audit::Repaired)
             }
         }
-        Ok(())
     }
 }
 

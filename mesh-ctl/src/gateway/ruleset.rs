@@ -5,9 +5,8 @@ use mesh_common::tunnel::{PORT, VXLAN_HEADER};
 use mesh_proto::Family;
 use serde_json::{Value, json};
 
-use super::TUNNEL;
 use super::rules::MESH_MARK;
-use crate::config::{Config, Gateway};
+use crate::config::{Config, Gateway, TUNNEL};
 use crate::host::MESH0;
 
 pub const TABLE: &str = "mesh-ctl";

@@ -1,31 +1,26 @@
 //! Tells the node whether its uplink works, and routes its own traffic as the node then decides.
 
 use std::future::pending;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
-use mesh_proto::event::EventKind;
-use mesh_proto::{Bitrate, Detour, Families, Family, Uplink};
-use tokio::time::{Instant, sleep};
+use mesh_proto::{Bitrate, Detour, Families, Family, Node, Time, Uplink};
 
 use super::health::Verdict;
+use super::netfilter;
 use super::probe::Prober;
 use super::rules::{MESH_MARK, Steering};
 use super::uplink::Addressing;
-use super::{TICK, netfilter};
 use crate::config::{Config, Gateway};
-use crate::daemon::{Daemon, Handle};
 use crate::host::{self, MESH0, Netlink};
 
 /// The capacity of an uplink for which neither the config nor the port gives one.
 const DEFAULT_CAPACITY: Bitrate = Bitrate::mbit(100);
-/// The time between readings of the uplink's routes and of our rules.
-const AUDIT: Duration = Duration::from_secs(2);
 
 pub struct Watch {
-    handle: Handle,
     netlink: Netlink,
     name: String,
+    /// The uplink's index, while it exists.
+    index: Option<u32>,
     /// The default route into the mesh, for each family that the node has a part in.
     routes: Families<Option<host::Route>>,
     probers: Families<Option<Prober>>,
@@ -40,12 +35,7 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub async fn start(
-        handle: &Handle,
-        netlink: &Netlink,
-        config: &Config,
-        gateway: &Gateway,
-    ) -> Result<Self> {
+    pub async fn new(netlink: &Netlink, config: &Config, gateway: &Gateway) -> Result<Self> {
         let mut probers = Families::<Option<Prober>>::default();
         for family in Family::ALL {
             let mut hosts = gateway.probe.clone();
@@ -56,47 +46,32 @@ impl Watch {
                     Some(prober.with_context(|| format!("cannot probe over {family}"))?);
             }
         }
-        let mut watch = Self {
-            handle: handle.clone(),
+        Ok(Self {
             netlink: netlink.clone(),
             name: gateway.uplink.clone(),
             routes: Families::from_fn(|family| host::default_route(config, family)),
+            index: None,
             probers,
             addressing: Addressing::default(),
             speed: None,
             restarted: super::rules::exist(&netlink.handle).await,
             detours: None,
             steered: Vec::new(),
-        };
-        watch.read_uplink().await;
-        watch.steer().await?;
-        Ok(watch)
+        })
     }
 
-    pub async fn run(mut self) {
-        let mut changes = self.handle.changes();
-        let mut audit_due = Instant::now() + AUDIT;
-        loop {
-            let [ipv4, ipv6] = &mut self.probers.0;
-            let audit = tokio::select! {
-                () = verdict_changed(ipv4) => true,
-                () = verdict_changed(ipv6) => true,
-                _ = changes.changed() => true,
-                () = sleep(TICK) => Instant::now() >= audit_due,
-            };
-            if audit {
-                audit_due = Instant::now() + AUDIT;
-                self.read_uplink().await;
-            }
-            if self.decide() || audit {
-                let steered = self.steer().await;
-                self.handle.with(|daemon| daemon.problems.note("routing rules", &steered));
-            }
+    /// Probes until a verdict changes. It can be cancelled and called again.
+    pub async fn probe(&mut self) {
+        let [ipv4, ipv6] = &mut self.probers.0;
+        tokio::select! {
+            () = verdict_changed(ipv4) => {}
+            () = verdict_changed(ipv6) => {}
         }
     }
 
-    async fn read_uplink(&mut self) {
-        let index = self.handle.with(|daemon| index_of(daemon, &self.name));
+    /// Reads the addresses and routes of the uplink, which has this index if it exists.
+    pub async fn read_uplink(&mut self, index: Option<u32>) {
+        self.index = index;
         self.speed = mesh_datapath::link_speed(&self.name);
         self.addressing = match index {
             Some(index) => Addressing::read(&self.netlink.handle, index).await,
@@ -119,18 +94,14 @@ impl Watch {
     }
 
     /// Passes the uplink's state to the node. Returns whether the node wants other routing.
-    fn decide(&mut self) -> bool {
+    pub fn decide(&mut self, now: Time, node: &mut Node, gateway: &Gateway) -> bool {
         let settled = Family::ALL.iter().all(|it| self.verdict(*it) != Some(Verdict::Unknown));
         // After a restart, a family that is a moment late would be withdrawn and lose its flows.
         if !settled && self.restarted {
             return false;
         }
-        let detours = self.handle.with(|daemon| {
-            let offer = daemon.config().gateway.as_ref().and_then(|gateway| self.offer(gateway));
-            daemon.node.set_uplink(daemon.now(), offer);
-            daemon.problems.set("uplink", self.problem(daemon));
-            settled.then(|| Families::from_fn(|family| daemon.node.detour(family)))
-        });
+        node.set_uplink(now, self.offer(gateway));
+        let detours = settled.then(|| Families::from_fn(|family| node.detour(family)));
         let before = std::mem::replace(&mut self.detours, detours);
         for family in Family::ALL {
             let possible =
@@ -162,11 +133,11 @@ impl Watch {
         (uplink.ipv4 || uplink.ipv6).then_some(uplink)
     }
 
-    fn problem(&self, daemon: &Daemon) -> Option<String> {
+    pub fn problem(&self) -> Option<String> {
         let dead = Family::ALL.into_iter().filter(|it| self.verdict(*it) == Some(Verdict::Dead));
         let families = dead.map(|family| family.to_string()).collect::<Vec<_>>().join(" or ");
         let name = &self.name;
-        (!families.is_empty()).then(|| match index_of(daemon, name) {
+        (!families.is_empty()).then(|| match self.index {
             None => format!(
                 "the uplink {name} does not exist, so this node is no gateway until it does"
             ),
@@ -177,8 +148,8 @@ impl Watch {
         })
     }
 
-    async fn steer(&mut self) -> Result<()> {
-        let mesh_index = self.handle.with(|daemon| index_of(daemon, MESH0));
+    /// Makes the routing rules agree. Returns whether another program had changed them.
+    pub async fn steer(&mut self, mesh_index: Option<u32>) -> Result<bool> {
         let mesh_index = mesh_index.with_context(|| format!("{MESH0} is missing"))?;
         let steering = |family| {
             Some(Steering {
@@ -191,20 +162,18 @@ impl Watch {
         };
         let wanted: Vec<_> = Family::ALL.into_iter().filter_map(steering).collect();
         let before = std::mem::take(&mut self.steered);
+        let mut repaired = false;
         for steering in &wanted {
             let earlier = before.iter().find(|earlier| earlier.family == steering.family);
             let added = steering.apply(&self.netlink.handle).await?;
-            if added && earlier == Some(steering) {
-                let reason = "another program had changed them; put back the routing rules";
-                self.handle.with(|daemon| daemon.report(EventKind::Repaired, "gateway", reason));
-            }
+            repaired |= added && earlier == Some(steering);
             if steering.is_detour() != earlier.is_some_and(Steering::is_detour) {
                 let way = if steering.is_detour() { "other gateways" } else { &self.name };
                 tracing::info!("this node's new {} connections leave by {way}", steering.family);
             }
         }
         self.steered = wanted;
-        Ok(())
+        Ok(repaired)
     }
 }
 
@@ -213,8 +182,4 @@ async fn verdict_changed(prober: &mut Option<Prober>) {
         Some(prober) => prober.changed().await,
         None => pending().await,
     }
-}
-
-pub fn index_of(daemon: &Daemon, name: &str) -> Option<u32> {
-    daemon.links.iter().find(|link| link.name == name).map(|link| link.index)
 }

@@ -1,7 +1,7 @@
 //! The forwarding plane's drops and maps.
 
 use super::page::Page;
-use crate::daemon::Snapshot;
+use crate::snapshot::Snapshot;
 
 pub fn add(page: &mut Page, snapshot: &Snapshot) {
     let kernel = &snapshot.kernel;

@@ -3,7 +3,7 @@
 use mesh_common::maps::GatewayTable;
 
 use super::page::{Page, bytes_per_second};
-use crate::daemon::Snapshot;
+use crate::snapshot::Snapshot;
 
 pub fn add(page: &mut Page, snapshot: &Snapshot) {
     page.one(&snapshot.gateways).gauge(

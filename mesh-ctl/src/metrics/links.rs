@@ -3,7 +3,7 @@
 use mesh_proto::view::{LinkState, Neighbor};
 
 use super::page::{Page, bytes_per_second};
-use crate::daemon::Snapshot;
+use crate::snapshot::Snapshot;
 
 /// The MAC address tells apart two radios of a neighbour that one interface hears.
 const LINK: [&str; 3] = ["interface", "neighbor", "mac"];

@@ -17,24 +17,25 @@ use mesh_proto::NodeId;
 
 use self::page::Page;
 pub use self::server::start;
-use crate::daemon::{Daemon, Snapshot};
+use crate::snapshot::Snapshot;
 
-/// What the page says of the node as a whole.
-struct Summary {
-    address: NodeId,
-    uptime_s: f64,
-    problems: usize,
-    signal_threshold_dbm: Option<f64>,
+/// The node whose metrics are served.
+pub trait Source: 'static {
+    fn read(&self) -> Result<(Summary, Snapshot)>;
+    /// Takes the outcome of each try to listen.
+    fn note<T>(&self, listening: &Result<T>);
 }
 
-fn scrape(daemon: &mut Daemon) -> Result<String> {
-    let snapshot = daemon.snapshot()?;
-    let summary = Summary {
-        address: daemon.config().identity().id,
-        uptime_s: (daemon.now() - mesh_proto::Time(0)).as_secs_f64(),
-        problems: daemon.diagnose(&snapshot).0.len(),
-        signal_threshold_dbm: daemon.config().settings.preemptive.threshold().get(),
-    };
+/// What the page says of the node as a whole.
+pub struct Summary {
+    pub address: NodeId,
+    pub uptime_s: f64,
+    pub problems: usize,
+    pub signal_threshold_dbm: Option<f64>,
+}
+
+fn scrape(source: &impl Source) -> Result<String> {
+    let (summary, snapshot) = source.read()?;
     fill(&summary, &snapshot).text()
 }
 

@@ -1,7 +1,7 @@
 //! Routes, policies, and what the protocol counts.
 
 use super::page::Page;
-use crate::daemon::Snapshot;
+use crate::snapshot::Snapshot;
 
 /// A metric made of the protocol's counters whose names start alike.
 struct Family {

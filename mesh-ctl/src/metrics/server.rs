@@ -19,7 +19,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::daemon::Handle;
+use super::Source;
 
 /// One more ends the oldest, so stalled clients cannot lock Prometheus out.
 const CONNECTIONS: usize = 32;
@@ -36,24 +36,24 @@ const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 type Reply = (StatusCode, Bytes);
 
 /// Listens at once if it can. Otherwise `status` says so, and it keeps trying.
-pub fn start(handle: &Handle, address: SocketAddr) {
-    let (handle, mut listener) = (handle.clone(), try_listen(handle, address));
+pub fn start(source: impl Source, address: SocketAddr) {
+    let mut listener = try_listen(&source, address);
     spawn_local(async move {
         loop {
             match listener {
-                Some(listener) => match serve(listener, handle).await {},
+                Some(listener) => match serve(listener, source).await {},
                 None => sleep(BIND_GAP).await,
             }
-            listener = try_listen(&handle, address);
+            listener = try_listen(&source, address);
         }
     });
 }
 
-fn try_listen(handle: &Handle, address: SocketAddr) -> Option<TcpListener> {
+fn try_listen(source: &impl Source, address: SocketAddr) -> Option<TcpListener> {
     let listener = listen(address).with_context(|| {
         format!("no metrics are served on {address}; free it, or change metrics_listen")
     });
-    handle.with(|daemon| daemon.problems.note("metrics", &listener));
+    source.note(&listener);
     listener.ok()
 }
 
@@ -63,9 +63,9 @@ fn listen(address: SocketAddr) -> Result<TcpListener> {
     Ok(TcpListener::from_std(listener)?)
 }
 
-async fn serve(listener: TcpListener, handle: Handle) -> Infallible {
+async fn serve(listener: TcpListener, source: impl Source) -> Infallible {
     let site =
-        Rc::new(Site { handle, rested: Cell::new(Instant::now()), last: RefCell::default() });
+        Rc::new(Site { source, rested: Cell::new(Instant::now()), last: RefCell::default() });
     let mut open = VecDeque::<JoinHandle<()>>::new();
     loop {
         if let Ok((stream, _)) = listener.accept().await {
@@ -78,15 +78,15 @@ async fn serve(listener: TcpListener, handle: Handle) -> Infallible {
     }
 }
 
-struct Site {
-    handle: Handle,
+struct Site<S> {
+    source: S,
     /// When the next page may be made.
     rested: Cell<Instant>,
     /// The last page, and when it was begun.
     last: RefCell<Option<(Instant, Reply)>>,
 }
 
-impl Site {
+impl<S: Source> Site<S> {
     /// Answers one request. What is wrong with a client is its own affair, and is not logged.
     async fn attend(self: Rc<Self>, stream: TcpStream) {
         let service = service_fn(|request| self.answer(request));
@@ -119,7 +119,7 @@ impl Site {
             return reply.clone();
         }
         let begun = Instant::now();
-        let reply: Reply = match self.handle.with(super::scrape) {
+        let reply: Reply = match super::scrape(&self.source) {
             Ok(text) => (StatusCode::OK, text.into()),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n").into()),
         };

@@ -3,7 +3,7 @@ use std::fs;
 use mesh_proto::NodeId;
 
 use super::{Page, Summary, fill};
-use crate::daemon::Snapshot;
+use crate::snapshot::Snapshot;
 
 const MANUAL: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/metrics.md");
 const HEADING: &str = "| Metric | Type | Labels | Meaning |\n| --- | --- | --- | --- |\n";

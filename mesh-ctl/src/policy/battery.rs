@@ -6,12 +6,37 @@ use std::path::Path;
 use anyhow::{Result, anyhow, ensure};
 use mesh_proto::settings::text;
 
-pub const POWER_SUPPLIES: &str = "/sys/class/power_supply";
+const POWER_SUPPLIES: &str = "/sys/class/power_supply";
 /// The level of a node on mains.
 const MAINS: f64 = 100.0;
+/// Asking the kernel can mean a slow bus transaction, so it is done once in so many readings.
+const READINGS_PER_KERNEL_READING: u64 = 10;
+/// How many bad readings in a row are put down to a file that is being rewritten.
+const TOLERATED_READINGS: u32 = 3;
+
+#[derive(Default)]
+pub struct Battery {
+    readings: u64,
+    /// The bad ones in a row.
+    bad: u32,
+}
+
+impl Battery {
+    /// A new level, if there is one. It is meant to be called once a second.
+    pub fn read(&mut self, file: Option<&Path>) -> Result<Option<f64>> {
+        let kernels_turn = self.readings.is_multiple_of(READINGS_PER_KERNEL_READING);
+        let level = match file {
+            Some(path) => from_file(path).map(Some),
+            None => Ok(kernels_turn.then(|| from_kernel(Path::new(POWER_SUPPLIES)))),
+        };
+        self.readings += 1;
+        self.bad = if level.is_err() { self.bad.saturating_add(1) } else { 0 };
+        level.or_else(|fault| if self.bad > TOLERATED_READINGS { Err(fault) } else { Ok(None) })
+    }
+}
 
 /// Reads a number from 0 to 100, with or without a percent sign.
-pub fn from_file(path: &Path) -> Result<f64> {
+fn from_file(path: &Path) -> Result<f64> {
     let name = path.display();
     // Opening a pipe would block the daemon.
     ensure!(path.is_file(), "{name} is missing, or is not a plain file");
@@ -24,7 +49,7 @@ pub fn from_file(path: &Path) -> Result<f64> {
 }
 
 /// The mean level of the system's batteries, unless it has none or a charger is online.
-pub fn from_kernel(supplies: &Path) -> f64 {
+fn from_kernel(supplies: &Path) -> f64 {
     let mut levels = Vec::new();
     for supply in fs::read_dir(supplies).into_iter().flatten().flatten() {
         let read = |name| fs::read_to_string(supply.path().join(name)).unwrap_or_default();

@@ -1,28 +1,21 @@
 //! Puts policies into force: their matches in the kernel, and their rules in the protocol.
 
 mod battery;
-mod requests;
+mod marks;
 
 use std::collections::BTreeMap;
-use std::path::Path;
-use std::time::Duration;
 
 use anyhow::Result;
-use mesh_datapath::Traffic;
+use mesh_client::PolicyStatus;
+use mesh_datapath::{Datapath, Traffic};
 use mesh_proto::io::Class;
 use mesh_proto::rule::Rule;
-use mesh_proto::{NodeId, Time};
+use mesh_proto::{Node, Time};
+use serde_json::json;
 
-use crate::config::{self, Fallback, Match};
-use crate::daemon::{Daemon, Handle};
-
-const TICK: Duration = Duration::from_secs(1);
-/// Asking the kernel can mean a slow bus transaction, so it is done once in so many ticks.
-const TICKS_PER_KERNEL_READING: u64 = 10;
-/// How many bad readings in a row are put down to a file that is being rewritten.
-const TOLERATED_READINGS: u32 = 3;
-/// How long a mark outlives its last packet.
-const MARK_LIFETIME: Duration = Duration::from_secs(60);
+pub use self::battery::Battery;
+use self::marks::Mark;
+use crate::config::{self, Config, Fallback, Match};
 
 #[derive(Default)]
 pub struct Policies {
@@ -31,33 +24,60 @@ pub struct Policies {
     classes: BTreeMap<String, (Class, Traffic)>,
 }
 
-/// A route that a program has asked to use.
-struct Mark {
-    value: u32,
-    rule: String,
-    path: Vec<NodeId>,
-    /// Its packets so far, and when that number last changed.
-    used: (u64, Time),
-}
-
-impl Mark {
-    /// No policy of the config can have this name.
-    fn name(&self) -> String {
-        format!("mark:{:#x}", self.value)
-    }
-
-    fn policy(&self) -> config::Policy {
-        let matches = Match { mark: Some(self.value), ..Match::default() };
-        config::Policy {
-            name: self.name(),
-            matches,
-            rule: self.rule.clone(),
-            fallback: Fallback::Best,
-        }
-    }
-}
-
 impl Policies {
+    /// The policies in the order that they are matched: programs' marks, and then the config's.
+    fn all(&self, config: &Config) -> Vec<config::Policy> {
+        self.marks.iter().map(Mark::policy).chain(config.policies.iter().cloned()).collect()
+    }
+
+    /// Puts the config's policies and the marks into force.
+    pub fn write(
+        &mut self,
+        now: Time,
+        config: &Config,
+        datapath: &mut Datapath,
+        node: &mut Node,
+    ) -> Result<()> {
+        let variables = &config.rule_variables;
+        // A mark's rule can name a variable that is gone.
+        self.marks.retain(|mark| Rule::parse(&mark.rule, variables).is_ok());
+        let all = self.all(config);
+        self.assign_classes(&all, &datapath.class_stats());
+        let (mut rows, mut rules) = (Vec::new(), Vec::new());
+        for (index, config::Policy { name, matches, rule, fallback }) in all.into_iter().enumerate()
+        {
+            let (class, _) = self.classes[&name];
+            rows.push(kernel_row(class, &matches));
+            rules.push(mesh_proto::Policy {
+                class,
+                name,
+                rule: Rule::parse(&rule, variables)?,
+                reject: fallback == Fallback::Reject,
+                preferred: self.marks.get(index).map(|mark| mark.path.clone()),
+            });
+        }
+        datapath.set_policies(&rows)?;
+        node.set_policies(now, rules);
+        Ok(())
+    }
+
+    pub fn list(
+        &self,
+        config: &Config,
+        datapath: &Datapath,
+        node: &Node,
+    ) -> Result<Vec<PolicyStatus>> {
+        let counted = datapath.class_stats();
+        let status = |policy: config::Policy| {
+            let (tx_packets, tx_bytes) = self.sent(&policy.name, &counted);
+            let class = self.classes.get(&policy.name);
+            let state = class.map(|(class, _)| node.policy_state(*class)).unwrap_or_default();
+            let policy = serde_json::from_value(json!(policy))?;
+            Ok(PolicyStatus { policy, tx_packets, tx_bytes, state })
+        };
+        self.all(config).into_iter().map(status).collect()
+    }
+
     /// Gives each new policy a class, and frees those of the policies that are gone.
     fn assign_classes(&mut self, all: &[config::Policy], counted: &[(Class, Traffic)]) {
         let mut new = Vec::from_iter(all.iter().filter(|it| !self.classes.contains_key(&it.name)));
@@ -104,85 +124,6 @@ fn kernel_row(class: Class, matches: &Match) -> mesh_datapath::Policy {
         mark: matches.mark,
         source: matches.source.map(|network| network.0),
         destination: matches.destination.map(|network| network.0),
-    }
-}
-
-impl Daemon {
-    /// The policies in the order that they are matched: programs' marks, and then the config's.
-    fn all_policies(&self) -> Vec<config::Policy> {
-        let marks = self.policies.marks.iter().map(Mark::policy);
-        marks.chain(self.config().policies.iter().cloned()).collect()
-    }
-
-    /// Puts the config's policies and the marks into force. A failure is shown by `status`.
-    pub fn apply_policies(&mut self) {
-        let problem = self.write_policies().err();
-        let problem = problem.map(|error| format!("The policies are not in force: {error:#}"));
-        self.problems.set("policies", problem);
-    }
-
-    fn write_policies(&mut self) -> Result<()> {
-        let variables = self.config().rule_variables.clone();
-        // A mark's rule can name a variable that is gone.
-        self.policies.marks.retain(|mark| Rule::parse(&mark.rule, &variables).is_ok());
-        let (all, counted) = (self.all_policies(), self.datapath.class_stats());
-        self.policies.assign_classes(&all, &counted);
-        let (mut rows, mut rules) = (Vec::new(), Vec::new());
-        for (index, config::Policy { name, matches, rule, fallback }) in all.into_iter().enumerate()
-        {
-            let (class, _) = self.policies.classes[&name];
-            rows.push(kernel_row(class, &matches));
-            rules.push(mesh_proto::Policy {
-                class,
-                name,
-                rule: Rule::parse(&rule, &variables)?,
-                reject: fallback == Fallback::Reject,
-                preferred: self.policies.marks.get(index).map(|mark| mark.path.clone()),
-            });
-        }
-        self.datapath.set_policies(&rows)?;
-        self.node.set_policies(self.now(), rules);
-        Ok(())
-    }
-
-    fn expire_marks(&mut self) {
-        if self.policies.marks.is_empty() {
-            return;
-        }
-        let (now, counted) = (self.now(), self.datapath.class_stats());
-        let mut marks = std::mem::take(&mut self.policies.marks);
-        for mark in &mut marks {
-            let (packets, _) = self.policies.sent(&mark.name(), &counted);
-            if packets != mark.used.0 {
-                mark.used = (packets, now);
-            }
-        }
-        let lapsed = marks.extract_if(.., |mark| now - mark.used.1 >= MARK_LIFETIME).count();
-        self.policies.marks = marks;
-        if lapsed > 0 {
-            self.apply_policies();
-        }
-    }
-}
-
-/// Keeps the battery level fresh, and ends the marks that are no longer used.
-pub async fn tend(handle: Handle) {
-    let mut bad_readings = 0u32;
-    for tick in 0u64.. {
-        handle.with(|daemon| {
-            let reading = match &daemon.config().battery_file {
-                Some(path) => Some(battery::from_file(path)),
-                None => (tick % TICKS_PER_KERNEL_READING == 0)
-                    .then(|| Ok(battery::from_kernel(Path::new(battery::POWER_SUPPLIES)))),
-            };
-            bad_readings = if matches!(reading, Some(Err(_))) { bad_readings + 1 } else { 0 };
-            reading.iter().flatten().for_each(|level| daemon.node.set_battery(*level));
-            let fault = reading.and_then(Result::err).filter(|_| bad_readings > TOLERATED_READINGS);
-            let words = |fault| format!("The battery level stays as it last was: {fault:#}");
-            daemon.problems.set("battery", fault.map(words));
-            daemon.expire_marks();
-        });
-        tokio::time::sleep(TICK).await;
     }
 }
 

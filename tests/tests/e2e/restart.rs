@@ -105,6 +105,21 @@ fn drain_outlasts_its_interface_and_can_be_ended_while_that_is_gone() {
     }
 }
 
+#[test]
+fn drain_outlasts_a_rename_of_its_interface_and_then_a_restart() {
+    let lab = Lab::new();
+    let [a, b] = pair(&lab);
+    a.configure("interfaces.0.name", "wire*");
+    lab.start();
+    a.ctl("link drain --interface wire0");
+    a.ip("link set wire0 down\nlink set wire0 name wire9\nlink set wire9 up");
+    wait_until("the new name", || a.neighbor(&b)["interface"] == "wire9");
+    a.restart();
+    wait_for_state(&a, &b, "drained");
+    a.ctl("link undrain --interface wire9");
+    wait_for_state(&a, &b, "up");
+}
+
 fn wait_for_state(node: &Node, neighbor: &Node, state: &str) {
     wait_until(state, || node.neighbor(neighbor)["state"] == state);
 }

@@ -88,12 +88,11 @@ impl Drop for SocketFile {
 /// Removes the socket of a daemon that was killed. Anything else at `path` is an error.
 pub fn clear(path: &Path) -> Result<()> {
     let shown = path.display();
-    let address = SockAddr::unix(path)
+    SockAddr::unix(path)
         .with_context(|| format!("control_socket {shown} is too long; use a shorter path"))?;
     let Ok(metadata) = path.symlink_metadata() else { return Ok(()) };
     ensure!(metadata.file_type().is_socket(), "control_socket {shown} is a file; choose another");
-    let probe = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-    match probe.connect(&address) {
+    match probe(path) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
             fs::remove_file(path).with_context(|| format!("cannot remove the old socket {shown}"))
         }
@@ -107,10 +106,15 @@ pub fn clear(path: &Path) -> Result<()> {
 pub fn answers_here(path: &Path) -> bool {
     let namespace = |process: &str| fs::read_link(format!("/proc/{process}/ns/net"));
     let is_here = || {
-        let probe = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-        probe.connect(&SockAddr::unix(path)?)?;
-        let daemon = getsockopt(&probe, PeerCredentials)?.pid();
+        let daemon = getsockopt(&probe(path)?, PeerCredentials)?.pid();
         io::Result::Ok(namespace(&daemon.to_string())? == namespace("self")?)
     };
     is_here().unwrap_or(false)
+}
+
+/// Connects without waiting, so that a daemon that has stalled cannot hold the caller up.
+fn probe(path: &Path) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.connect(&SockAddr::unix(path)?)?;
+    Ok(socket)
 }

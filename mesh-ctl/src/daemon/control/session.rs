@@ -12,7 +12,7 @@ use tokio::sync::{Mutex, Semaphore};
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{Instant, interval, sleep_until, timeout};
 
-use crate::daemon::requests::{Answer, refusal, result};
+use crate::daemon::requests::{Answer, Work, refusal, result};
 use crate::daemon::{Handle, journal};
 
 /// The most connections of each pool.
@@ -72,13 +72,12 @@ impl Session {
             // Slow work is part of the turn, so that callers without rights cannot pile it up.
             let work = async {
                 match self.answer(&line) {
-                    Answer::Slow(work) => spawn_blocking(work).await.map(Answer::Now),
-                    answer => Ok(answer),
+                    Work::Slow(work) => spawn_blocking(work).await.map(Answer::Now),
+                    Work::Done(answer) => Ok(answer),
                 }
             };
             match pool.in_turn(work).await? {
                 Answer::Now(reply) => self.send(reply).await?,
-                Answer::Slow(_) => unreachable!("it was done in its turn"),
                 Answer::Later(reply) => self.send(reply.await.map_err(io::Error::other)?).await?,
                 Answer::Events(events) => return self.stream_events(events).await,
             }
@@ -87,8 +86,8 @@ impl Session {
         Ok(())
     }
 
-    fn answer(&self, line: &[u8]) -> Answer {
-        let refuse = |code, message: String| Answer::Now(refusal(code, message));
+    fn answer(&self, line: &[u8]) -> Work {
+        let refuse = |code, message: String| Work::Done(Answer::Now(refusal(code, message)));
         match Request::from_line(line) {
             Err(error) => refuse(error.code, error.message),
             Ok(request) if !request.is_public() && !self.pool.may_change => refuse(

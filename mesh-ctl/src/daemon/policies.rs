@@ -1,5 +1,7 @@
 //! What `policy` and programs ask of the daemon.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use mesh_client::{Applied, PolicyStatus};
 use mesh_common::header::MAX_HOPS;
@@ -8,28 +10,43 @@ use mesh_proto::rule::Rule;
 use mesh_proto::settings::text::quoted;
 use serde_json::{Value, json};
 
-use super::Mark;
-use crate::daemon::Daemon;
+use super::{Daemon, Handle};
+use crate::policy::Battery;
 
-const MAX_MARKS: usize = 64;
-/// The high half of every mark. The low half is random, so that a restart does not reuse one.
-const MARK_BASE: u32 = 0x6D63_0000;
+const TICK: Duration = Duration::from_secs(1);
+
+/// Keeps the battery level fresh, and ends the marks that are no longer used.
+pub async fn tend(handle: Handle) {
+    let mut battery = Battery::default();
+    loop {
+        handle.with(|daemon| {
+            let level = battery.read(daemon.config().battery_file.as_deref());
+            level.iter().flatten().for_each(|level| daemon.node.set_battery(*level));
+            let words = |fault| format!("The battery level stays as it last was: {fault:#}");
+            daemon.problems.set("battery", level.err().map(words));
+            if daemon.policies.expire_marks(daemon.now(), &daemon.datapath) {
+                daemon.apply_policies();
+            }
+        });
+        tokio::time::sleep(TICK).await;
+    }
+}
 
 impl Daemon {
+    /// Puts the config's policies and the marks into force. A failure is shown by `status`.
+    pub fn apply_policies(&mut self) {
+        let (now, config) = (self.now(), self.store.config());
+        let problem = self.policies.write(now, config, &mut self.datapath, &mut self.node).err();
+        let problem = problem.map(|error| format!("The policies are not in force: {error:#}"));
+        self.problems.set("policies", problem);
+    }
+
     pub fn parse_rule(&self, rule: &str) -> Result<Rule> {
         Ok(Rule::parse(rule, &self.config().rule_variables)?)
     }
 
     pub fn policy_list(&self) -> Result<Vec<PolicyStatus>> {
-        let counted = self.datapath.class_stats();
-        let status = |policy: crate::config::Policy| {
-            let (tx_packets, tx_bytes) = self.policies.sent(&policy.name, &counted);
-            let class = self.policies.classes.get(&policy.name);
-            let state = class.map(|(class, _)| self.node.policy_state(*class)).unwrap_or_default();
-            let policy = serde_json::from_value(json!(policy))?;
-            Ok(PolicyStatus { policy, tx_packets, tx_bytes, state })
-        };
-        self.all_policies().into_iter().map(status).collect()
+        self.policies.list(self.config(), &self.datapath, &self.node)
     }
 
     pub fn policy_add(&mut self, policy: &mesh_client::Policy, first: bool) -> Result<Applied> {
@@ -39,7 +56,7 @@ impl Daemon {
     }
 
     pub fn policy_remove(&mut self, name: &str) -> Result<Applied> {
-        if self.policies.marks.extract_if(.., |mark| mark.name() == name).count() > 0 {
+        if self.policies.remove_mark(name) {
             self.apply_policies();
             return Ok(Applied::default());
         }
@@ -54,20 +71,10 @@ impl Daemon {
         self.parse_rule(&rule)?;
         let from_here = path.first() == Some(&self.config().identity().id);
         ensure!(from_here && path.len() <= MAX_HOPS + 1, "give a path that `route_get` returned");
-        let (now, marks) = (self.now(), &mut self.policies.marks);
-        if let Some(mark) = marks.iter_mut().find(|mark| mark.rule == rule && mark.path == path) {
-            mark.used.1 = now;
-            return Ok(mark.value);
+        let (value, is_new) = self.policies.mark(self.now(), rule, path)?;
+        if is_new {
+            self.apply_policies();
         }
-        ensure!(marks.len() < MAX_MARKS, "{MAX_MARKS} marks are in use; each lapses when idle");
-        let value = loop {
-            let value = MARK_BASE | u32::from(rand::random::<u16>());
-            if marks.iter().all(|mark| mark.value != value) {
-                break value;
-            }
-        };
-        marks.push(Mark { value, rule, path, used: (0, now) });
-        self.apply_policies();
         Ok(value)
     }
 }

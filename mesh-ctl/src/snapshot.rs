@@ -1,0 +1,51 @@
+//! The node's whole state at one moment.
+
+use mesh_client::{Interface, PolicyStatus, Radio};
+use mesh_datapath::Stats;
+use mesh_proto::event::{Counter, EventKind};
+use mesh_proto::view::{Gateway, Neighbor, Route};
+use prometheus::{Histogram, HistogramOpts};
+
+/// All that there is to show or export.
+pub struct Snapshot {
+    pub interfaces: Vec<Interface>,
+    pub neighbors: Vec<Neighbor>,
+    pub routes: Vec<Route>,
+    pub gateways: Vec<Gateway>,
+    pub radios: Vec<Radio>,
+    /// Those of the config, without the ones that applications' socket marks add.
+    pub policies: Vec<PolicyStatus>,
+    /// `None` unless the node is a gateway.
+    pub uplink_works: Option<bool>,
+    pub counters: Vec<(Counter, u64)>,
+    pub events: Vec<(EventKind, u64)>,
+    pub discovery_times: Histogram,
+    /// The forwarding plane's drops, map fill, gateway tokens and traffic by class.
+    pub kernel: Stats,
+}
+
+#[cfg(test)]
+impl Snapshot {
+    pub fn empty() -> Self {
+        Self {
+            interfaces: Vec::new(),
+            neighbors: Vec::new(),
+            routes: Vec::new(),
+            gateways: Vec::new(),
+            radios: Vec::new(),
+            policies: Vec::new(),
+            uplink_works: None,
+            counters: Vec::new(),
+            events: Vec::new(),
+            discovery_times: discovery_histogram(),
+            kernel: Stats::default(),
+        }
+    }
+}
+
+pub fn discovery_histogram() -> Histogram {
+    let help = "Time from the start of a search to its first route.";
+    let buckets = vec![0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0];
+    Histogram::with_opts(HistogramOpts::new("mesh_discovery_seconds", help).buckets(buckets))
+        .expect("the name is valid and the buckets rise")
+}
