@@ -1,6 +1,9 @@
 //! What `cargo xtask` leaves under `target/` for the tests.
 
-use std::path::PathBuf;
+use std::env;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
 
 use crate::workspace;
 
@@ -11,8 +14,13 @@ pub fn prometheus_dir() -> PathBuf {
 
 /// `prometheus` or `promtool`: the unpacked one, or else the machine's own.
 pub fn prometheus(program: &str) -> PathBuf {
-    let unpacked = prometheus_dir().join("usr/bin").join(program);
-    if unpacked.exists() { unpacked } else { program.into() }
+    unpacked_or_installed(&prometheus_dir(), program).unwrap_or_else(|lack| panic!("{lack}"))
+}
+
+/// `program` of the package that is unpacked at `root`, or else the machine's own.
+pub(crate) fn unpacked_or_installed(root: &Path, program: &str) -> Result<PathBuf> {
+    let unpacked = root.join("usr/bin").join(program);
+    if unpacked.exists() { Ok(unpacked) } else { find_tool(program) }
 }
 
 /// Where Debian's QEMU is unpacked, with its firmware.
@@ -23,4 +31,14 @@ pub fn qemu_dir() -> PathBuf {
 /// Holds `mesh-ctl.deb`, and the `bin/mesh-ctl` of `cargo install --git`.
 pub fn trial_dir() -> PathBuf {
     workspace().join("target/trial")
+}
+
+/// Where a tool lies on the host. An ordinary user's `PATH` lacks the `sbin` directories.
+pub(crate) fn find_tool(name: &str) -> Result<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    env::split_paths(&path)
+        .chain(["/usr/sbin".into(), "/sbin".into()])
+        .map(|directory| directory.join(name))
+        .find(|file| file.is_file())
+        .with_context(|| format!("{name} is not installed; run `cargo xtask setup`"))
 }

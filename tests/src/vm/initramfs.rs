@@ -1,10 +1,10 @@
 //! The guest's only file system: copies of some host programs, their libraries and the modules.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::{Context, Result};
 
@@ -66,14 +66,4 @@ fn write_entry(to: &mut impl Write, path: &Path, mode: u32, content: &[u8]) -> R
         to.write_all(&[0; 3][..part.len().next_multiple_of(4) - part.len()])?;
     }
     Ok(())
-}
-
-/// Where a tool lies on the host. An ordinary user's `PATH` lacks the `sbin` directories.
-pub(super) fn find_tool(name: &str) -> Result<PathBuf> {
-    let path = env::var_os("PATH").unwrap_or_default();
-    env::split_paths(&path)
-        .chain(["/usr/sbin".into(), "/sbin".into()])
-        .map(|directory| directory.join(name))
-        .find(|file| file.is_file())
-        .with_context(|| format!("{name} is not installed; run `cargo xtask setup`"))
 }

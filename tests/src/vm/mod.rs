@@ -12,7 +12,7 @@ mod kernel;
 
 use std::env;
 use std::io::{BufRead, BufReader};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -21,9 +21,9 @@ use serde::de::DeserializeOwned;
 
 pub use self::guest::is_guest;
 pub use self::hwsim::{Hwsim, Radio, RadioLink};
-use self::initramfs::{Initramfs, find_tool};
+use self::initramfs::Initramfs;
 pub use self::kernel::Kernel;
-use crate::tools::qemu_dir;
+use crate::tools::{find_tool, qemu_dir, unpacked_or_installed};
 use crate::{BINARY_VARIABLE, binary};
 
 /// The host's programs that the guest can run.
@@ -37,14 +37,8 @@ const HOST_DEADLINE: &str = "900";
 pub fn check(kernel: Kernel) -> Result<()> {
     ensure!(cfg!(target_arch = "x86_64"), "the VM runs the host's programs, and needs x86-64");
     ensure!(kernel.is_fetched(), "Linux {} is missing; run `cargo xtask setup`", kernel.series());
-    find_qemu()?;
+    unpacked_or_installed(&qemu_dir(), QEMU)?;
     TOOLS.split_whitespace().chain(["busybox"]).try_for_each(|tool| find_tool(tool).map(drop))
-}
-
-/// The unpacked one, or else the machine's own.
-fn find_qemu() -> Result<PathBuf> {
-    let unpacked = qemu_dir().join("usr/bin").join(QEMU);
-    if unpacked.exists() { Ok(unpacked) } else { find_tool(QEMU) }
 }
 
 /// Boots `kernel`, and returns what `job` returns there.
@@ -99,7 +93,7 @@ fn qemu(kernel: Kernel, initramfs: &Path, arguments: &[&str]) -> Result<Command>
         arguments.join(" ")
     );
     let mut qemu = Command::new("timeout");
-    qemu.args(["--foreground", HOST_DEADLINE]).arg(find_qemu()?);
+    qemu.args(["--foreground", HOST_DEADLINE]).arg(unpacked_or_installed(&qemu_dir(), QEMU)?);
     if qemu_dir().exists() {
         qemu.env("QEMU_MODULE_DIR", qemu_dir().join("usr/lib/x86_64-linux-gnu/qemu"));
         for firmware in ["usr/share/qemu", "usr/share/seabios"] {
