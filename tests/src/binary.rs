@@ -26,7 +26,7 @@ pub fn binary() -> &'static Path {
 
 /// Builds `mesh-ctl` with a Cargo profile. If that fails, Cargo has said why.
 pub fn build_binary(profile: &str) -> Option<PathBuf> {
-    let output = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()))
+    let output = cargo()
         .args(["build", "--message-format=json-render-diagnostics", "--profile", profile])
         .current_dir(workspace())
         .stderr(Stdio::inherit())
@@ -37,4 +37,8 @@ pub fn build_binary(profile: &str) -> Option<PathBuf> {
         .into_iter::<Value>()
         .flatten()
         .find_map(|message| message["executable"].as_str().map(PathBuf::from))
+}
+
+pub(crate) fn cargo() -> Command {
+    Command::new(env::var_os("CARGO").unwrap_or("cargo".into()))
 }

@@ -5,12 +5,12 @@ use std::net::TcpStream;
 use std::process::Command;
 
 use crate::process::words;
-use crate::{Address, Node, Outcome, PATIENCE, Value, binary, wait_within};
+use crate::{Address, Node, Outcome, PATIENCE, Value, wait_within};
 
 impl Node {
     /// `mesh-ctl` with this node's socket, and then the words of `line`, which may hold quotes.
     pub fn ctl_command(&self, line: &str) -> Command {
-        let mut command = self.command(binary());
+        let mut command = self.command(self.binary());
         command.arg("--socket").arg(self.socket()).args(words(line));
         command
     }

@@ -24,6 +24,7 @@ mod netns;
 mod node;
 mod outside;
 mod process;
+pub mod released;
 mod sandbox;
 mod three_paths;
 pub mod tools;

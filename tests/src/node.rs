@@ -6,7 +6,7 @@ use std::fs::{self, Permissions};
 use std::ops::Deref;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -14,7 +14,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use parking_lot::Mutex;
 
-use crate::{Host, Process, Value, babeld, binary, json, wait_until};
+use crate::{Host, Process, Value, babeld, binary, json, released, wait_until};
 
 /// The daemon that a node runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -45,6 +45,8 @@ pub struct Node {
 struct State {
     config: Value,
     router: Router,
+    /// Its mesh-ctl is the released one.
+    released: bool,
     daemon: Option<Process>,
     /// The mesh interfaces that the lab has given it.
     interfaces: Vec<String>,
@@ -161,6 +163,29 @@ impl Node {
         self.state.lock().router
     }
 
+    /// Gives it the [`released`] mesh-ctl, for its commands and from the daemon's next start.
+    pub fn use_released(&self) {
+        self.state.lock().released = true;
+    }
+
+    /// Stops its released daemon, and starts the one under test on what that has left.
+    pub fn upgrade(&self) {
+        self.stop();
+        self.use_current();
+        self.start();
+    }
+
+    /// Undoes [`Node::use_released`].
+    pub fn use_current(&self) {
+        self.state.lock().released = false;
+    }
+
+    /// The `mesh-ctl` that it has.
+    pub fn binary(&self) -> &'static Path {
+        let is_released = self.state.lock().released;
+        if is_released { released::binary() } else { binary() }
+    }
+
     fn runs_mesh_ctl(&self) -> bool {
         self.router() == Router::MeshCtl
     }
@@ -175,7 +200,7 @@ impl Node {
     pub fn launch(&self) {
         self.launch_command(match self.router() {
             Router::MeshCtl => {
-                let mut command = self.command(binary());
+                let mut command = self.command(self.binary());
                 command.args(["run", "--config"]).arg(self.write_config());
                 command
             }

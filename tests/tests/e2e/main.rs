@@ -20,6 +20,7 @@ mod packet_sizes;
 mod radios;
 mod ranking;
 mod refusals;
+mod released;
 mod restart;
 mod rules;
 mod simulate;
