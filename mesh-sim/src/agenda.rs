@@ -21,6 +21,7 @@ pub(crate) enum Step {
     Emit(usize),
     /// Every watched route is compared with the optimum.
     Survey,
+    Drift,
 }
 
 struct Entry {

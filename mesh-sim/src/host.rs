@@ -193,6 +193,7 @@ impl Sim {
         match verdict {
             Verdict::Send(port, frame) => {
                 if let Some(port) = self.channel.port(index, port) {
+                    self.meter_frame(index, self.channel.ports[port].port.mac, &frame);
                     self.channel.send(&mut self.agenda, port, frame);
                 }
             }

@@ -15,6 +15,7 @@
 #![forbid(unsafe_code)]
 
 mod agenda;
+mod air;
 mod channel;
 mod faults;
 mod host;
@@ -28,8 +29,10 @@ mod scenario;
 mod score;
 mod sim;
 mod traffic;
+mod window;
 
-pub use channel::{Fading, Field};
+pub use air::Air;
+pub use channel::{Drift, Fading, Field};
 pub use network::{Link, Medium, Member, Network, OUTSIDE, Quality, uplink};
 pub use plane::Forwarding;
 pub use run::Outcome;

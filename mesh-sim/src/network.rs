@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use mesh_proto::io::{Identity, Key};
 use mesh_proto::{Bitrate, NodeId, Settings, Uplink};
 
-use crate::{Field, Sim};
+use crate::{Drift, Field, Sim};
 
 /// An address beyond the gateways.
 pub const OUTSIDE: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 19, 255, 1));
@@ -117,6 +117,7 @@ pub struct Network {
     pub bitrate: Bitrate,
     /// Links the first ports of all nodes by their distance.
     pub field: Option<Field>,
+    pub drift: Option<Drift>,
     pub settings: Settings,
 }
 
@@ -130,6 +131,7 @@ impl Default for Network {
             medium: Medium::default(),
             bitrate: settings.links.default_bitrate,
             field: None,
+            drift: None,
             settings,
         }
     }
@@ -181,6 +183,10 @@ impl Network {
 
     pub fn members(&self) -> &[Member] {
         &self.members
+    }
+
+    pub fn links(&self) -> &[Link] {
+        &self.links
     }
 
     pub fn contains(&self, name: &str) -> bool {

@@ -15,7 +15,8 @@ use rand_pcg::Pcg64Mcg;
 use strum::EnumCount;
 
 use crate::agenda::{Agenda, Step};
-use crate::channel::{Arrival, Channel};
+use crate::air::Meter;
+use crate::channel::{Arrival, Channel, Drift};
 use crate::host::{Host, SLOW_READING};
 use crate::score::Score;
 use crate::traffic::Stream;
@@ -60,6 +61,7 @@ pub struct Sim {
     pub(crate) hosts: Vec<Host>,
     pub(crate) streams: Vec<Stream>,
     pub(crate) score: Score,
+    pub(crate) meter: Option<Meter>,
     pub(crate) settings: Settings,
     pub(crate) random: Pcg64Mcg,
     /// What daemons that have been replaced counted.
@@ -81,6 +83,7 @@ impl Sim {
             hosts: Vec::new(),
             streams: Vec::new(),
             score: Score::default(),
+            meter: None,
             settings: network.settings,
             random,
             earlier_counts: [0; Counter::COUNT],
@@ -96,6 +99,9 @@ impl Sim {
             sim.introduce(index);
             let phase = SLOW_READING.mul_f64(sim.random.random());
             sim.agenda.plan(Time(0) + phase, Step::ReadAllLinks(index));
+        }
+        if network.drift.is_some() {
+            sim.agenda.plan(Time(0), Step::Drift);
         }
         sim
     }
@@ -133,6 +139,11 @@ impl Sim {
                 Step::ReadActiveLinks(host) => self.read_active_links(host),
                 Step::Emit(stream) => self.emit(stream),
                 Step::Survey => self.survey(),
+                Step::Drift => {
+                    self.agenda.plan(self.now() + Drift::STEP, Step::Drift);
+                    self.channel.drift();
+                    self.rejudge();
+                }
             }
         }
     }

@@ -2,10 +2,10 @@
 
 use anyhow::{Context, Result};
 
-use crate::{Options, figure, percent, row, shipped, table};
+use crate::{Options, figure, percent, row, table};
 
 pub fn chain(options: &Options) -> Result<()> {
-    let mut scenario = shipped("congested-chain.yaml")?;
+    let mut scenario = options.shipped("congested-chain.yaml")?;
     let headings =
         ["CAR", "False breaks per run", "Working route", "Throughput, Mbit/s", "Mean delay, ms"];
     table(&scenario.title, &headings);

@@ -21,11 +21,7 @@ const RULES: [&str; 6] = [
 ];
 
 pub fn floods(options: &Options) -> Result<()> {
-    if options.town.is_empty() {
-        println!("\nRules: skipped, since no --town FILE was given");
-    }
-    for path in &options.town {
-        let scenario = Scenario::read(path)?;
+    for scenario in options.towns("Rules")? {
         let headings = ["Rule", "Frames per node per query", "In the largest flood", "Found"];
         table(&format!("Floods on {}", scenario.title), &headings);
         measure(options, &scenario, None)?;

@@ -1,14 +1,19 @@
 //! Control traffic as a town grows at one density, and the simulator's own speed.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use mesh_common::header::MAX_HOPS;
 use mesh_sim::report::Report;
-use mesh_sim::{Link, Network, Scenario};
+use mesh_sim::{Flow, Link, Network, Scenario};
+use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::{figure, percent, row, table};
+use crate::Target::{AtLeast, AtMost};
+use crate::talk::{answered_share, listen, ping};
+use crate::{Options, figure, percent, row, table};
 
 /// Nodes and gateways.
 const TOWNS: [(usize, usize); 5] = [(100, 5), (100, 20), (1000, 5), (1000, 20), (5000, 5)];
@@ -42,6 +47,58 @@ pub fn control_traffic() -> Result<()> {
     Ok(())
 }
 
+/// A gateway scrapes every node each 30 s, while a fifth as many pairs as nodes ping each other
+/// once a second. A scrape is one packet and its answer, with Prometheus's time-out. Nodes that no
+/// route of 32 hops can reach are left out of both.
+pub fn scrape(options: &Options) -> Result<()> {
+    const ROUND: Duration = Duration::from_secs(30);
+    const SECOND: Duration = Duration::from_secs(1);
+    for nodes in options.nodes.iter().map(|nodes| usize::from(*nodes)) {
+        println!(
+            "\nScraping {nodes} nodes with 20 gateways, from 60 s to 120 s after a cold start\n"
+        );
+        let (network, mut random) = (town(nodes, 20).network, Pcg64Mcg::seed_from_u64(1));
+        let gateways = network.members().iter().filter(|member| member.uplink.is_some());
+        let widest = gateways.map(|it| (within_reach(&network, &it.name), &it.name));
+        let (targets, server) =
+            widest.max_by_key(|(targets, _)| targets.len()).context("no gateway")?;
+        let mut sim = network.clone().start(1);
+        sim.run(60.0);
+        let (mut scrapes, mut talks) = (Vec::new(), Vec::new());
+        for target in &targets {
+            let flow = Flow { interval: ROUND, ..ping(server, sim.id(target).0, 2) };
+            scrapes.push(sim.start_pings(flow, ROUND.mul_f64(random.random()), 10 * SECOND));
+        }
+        for from in targets.choose_multiple(&mut random, nodes / 5) {
+            let to = *within_reach(&network, from).choose(&mut random).context("a lone node")?;
+            let start = (10 * SECOND).mul_f64(random.random());
+            talks.push(sim.start_pings(ping(from, sim.id(to).0, 60), start, SECOND));
+        }
+        let air = listen(&mut sim, 60.0);
+        sim.run(11.0);
+        println!("- {} of the pairs' pings were answered", percent(answered_share(&sim, &talks)));
+        let what = format!("scrapes of {} nodes answered", targets.len());
+        AtLeast(99.0).judge_share(&what, answered_share(&sim, &scrapes));
+        AtMost(1000.0).judge("control and probes per node", air.overhead(), " B/s");
+    }
+    Ok(())
+}
+
+/// The other nodes that lie no more hops from `start` than a route can have.
+fn within_reach<'a>(network: &'a Network, start: &'a str) -> Vec<&'a str> {
+    let mut beside = BTreeMap::<&str, Vec<&str>>::new();
+    for Link { ends: [(a, _), (b, _)], .. } in network.links() {
+        beside.entry(a).or_default().push(b);
+        beside.entry(b).or_default().push(a);
+    }
+    let (mut seen, mut rim) = (BTreeSet::from([start]), vec![start]);
+    for _ in 0..MAX_HOPS {
+        let next = rim.iter().filter_map(|node| beside.get(node)).flatten().copied();
+        rim = next.filter(|node| seen.insert(node)).collect();
+    }
+    seen.into_iter().filter(|node| *node != start).collect()
+}
+
 pub fn speed() -> Result<()> {
     let (started, scenario) = (Instant::now(), town(1000, 5));
     let report = Report::new(&scenario, &[scenario.run(1, drop)]);
@@ -51,6 +108,7 @@ pub fn speed() -> Result<()> {
         percent(report.shares.optimal_share),
         report.control_bytes_per_node_per_s
     );
+    AtMost(60.0).judge("time taken", started.elapsed().as_secs_f64(), " s");
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 //! The channel: who hears whom, and how well.
 
 mod access;
+mod drift;
 mod field;
 
 use std::time::Duration;
@@ -11,6 +12,7 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
 use self::access::Access;
+pub use self::drift::Drift;
 use self::field::Walk;
 pub use self::field::{Fading, Field};
 use crate::network::PORT_MTU;
@@ -52,6 +54,8 @@ pub(crate) struct Edge {
     /// Its signal and delivery follow from the distance.
     placed: bool,
     fade_db: f64,
+    /// The power to which drift has raised its delivery.
+    drift: f64,
     /// The signal of the last frame that arrived, until the far port's driver reads it.
     unread_signal_dbm: Option<f64>,
     /// Frames given up on since the last reading.
@@ -60,7 +64,21 @@ pub(crate) struct Edge {
 
 impl Edge {
     fn new(to: usize, quality: Quality, placed: bool) -> Self {
-        Self { to, quality, cut: false, placed, fade_db: 0.0, unread_signal_dbm: None, failures: 0 }
+        Self {
+            to,
+            quality,
+            cut: false,
+            placed,
+            fade_db: 0.0,
+            drift: 1.0,
+            unread_signal_dbm: None,
+            failures: 0,
+        }
+    }
+
+    fn delivery(&self) -> f64 {
+        let stated = self.quality.delivery;
+        if self.drift == 1.0 { stated } else { stated.powf(self.drift) }
     }
 }
 
@@ -106,6 +124,8 @@ pub(crate) struct Channel {
     places: Vec<[f64; 2]>,
     placed_at: Time,
     random: Pcg64Mcg,
+    /// With its own randomness, so that a seed gives the same drift whatever the protocol does.
+    drift: Option<(Drift, Pcg64Mcg)>,
 }
 
 impl Channel {
@@ -123,6 +143,7 @@ impl Channel {
             places: Vec::new(),
             placed_at: Time::NEVER,
             random: Pcg64Mcg::seed_from_u64(seed),
+            drift: network.drift.map(|drift| (drift, Pcg64Mcg::seed_from_u64(!seed))),
         };
         for host in 0..network.members.len() {
             channel.port_or_new(host, 0);
@@ -136,7 +157,35 @@ impl Channel {
         if let Some(field) = &network.field {
             channel.link_by_distance(network, field);
         }
+        if network.medium == Medium::Radio {
+            channel.tune();
+        }
         channel
+    }
+
+    /// Radios that hear each other, directly or through others, are on one frequency. No other
+    /// radio disturbs them, so each such group has its own.
+    fn tune(&mut self) {
+        let mut frequencies = (2412..u16::MAX).cycle();
+        for first in 0..self.ports.len() {
+            if self.ports[first].port.channel.is_some() {
+                continue;
+            }
+            let (mhz, mut open) = (frequencies.next(), vec![first]);
+            while let Some(port) = open.pop() {
+                if std::mem::replace(&mut self.ports[port].port.channel, mhz).is_none() {
+                    open.extend(self.ports[port].edges.iter().map(|edge| edge.to));
+                }
+            }
+        }
+    }
+
+    /// Takes every link one step along its drift.
+    pub fn drift(&mut self) {
+        let Some((drift, random)) = &mut self.drift else { return };
+        for edge in self.ports.iter_mut().flat_map(|port| &mut port.edges) {
+            edge.drift = drift.step(edge.drift, random);
+        }
     }
 
     fn port_or_new(&mut self, host: usize, number: u8) -> usize {
@@ -195,14 +244,14 @@ impl Channel {
             return (0.0, None);
         }
         let Some(field) = self.field.as_ref().filter(|_| edge.placed) else {
-            return (edge.quality.delivery, edge.quality.signal_dbm);
+            return (edge.delivery(), edge.quality.signal_dbm);
         };
         let (here, there) = (self.places[from], self.places[edge.to]);
         if !field.reaches(here, there) {
             return (0.0, None);
         }
         let signal = field.signal_dbm(here, there) - loss_db;
-        (field.delivery(signal) * edge.quality.delivery, Some(signal))
+        (field.delivery(signal) * edge.delivery(), Some(signal))
     }
 
     /// The true ETT of a link in µs, if it works both ways. Fades and collisions do not count.
@@ -217,13 +266,16 @@ impl Channel {
         (both > 0.0 && back.quality.unicast).then(|| 1500.0 * 8.0 * 1e6 / bitrate / both)
     }
 
-    /// What a port's driver says about one of its edges. A wire only has a bitrate to tell, as a
-    /// link report would.
+    /// What a port's driver says about one of its edges. A wire tells only what a link report
+    /// would: a stated bitrate or signal.
     pub fn read(&mut self, now: Time, port: usize, edge: usize) -> Option<(Mac, RadioReading)> {
-        let Edge { to, quality: Quality { bitrate, .. }, .. } = self.ports[port].edges[edge];
+        let Edge { to, quality: Quality { bitrate, signal_dbm, .. }, .. } =
+            self.ports[port].edges[edge];
         let mac = self.ports[to].port.mac;
         if self.medium == Medium::Wire {
-            return bitrate.map(|_| (mac, RadioReading { bitrate, ..Default::default() }));
+            let signal = signal_dbm.map(Dbm::new);
+            let reading = RadioReading { bitrate, signal, ..Default::default() };
+            return (reading != RadioReading::default()).then_some((mac, reading));
         }
         let back = self.edge(to, port)?;
         let signal = self.ports[to].edges[back].unread_signal_dbm.take().map(Dbm::new);

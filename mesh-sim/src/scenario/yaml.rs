@@ -9,7 +9,7 @@ use serde::de::IgnoredAny;
 
 use super::{At, Fault, MAX_DURATION, Scenario, TimedFlow, within};
 use crate::network::DEFAULT_CAPACITY;
-use crate::{Field, Flow, Link, Medium, OUTSIDE, uplink};
+use crate::{Drift, Field, Flow, Link, Medium, OUTSIDE, uplink};
 
 /// Every pair of nodes that may come within range costs memory, and time for each frame.
 const MAX_NEIGHBOURS: f64 = 500.0;
@@ -31,6 +31,7 @@ struct File {
     random_nodes: usize,
     gateways: Vec<String>,
     field: Option<Field>,
+    drift: Option<Drift>,
     links: Vec<LinkEntry>,
     flows: Vec<FlowEntry>,
     faults: Vec<FaultEntry>,
@@ -63,6 +64,8 @@ struct FlowEntry {
     from: String,
     to: String,
     per_second: Option<f64>,
+    #[serde(default)]
+    saturating: bool,
     bytes: Option<u16>,
     start: Option<Duration>,
     stop: Option<Duration>,
@@ -105,6 +108,11 @@ pub(super) fn fill(scenario: &mut Scenario, document: &Document) -> Result<(), E
     if let Some(field) = file.field {
         check_field(&field, scenario.network.members.len()).at(document, "field")?;
         scenario.network.field = Some(field);
+    }
+    if let Some(drift) = file.drift {
+        within(drift.spread, 0.0..=3.0).at(document, "drift.spread")?;
+        within(drift.memory.as_secs_f64(), 1.0..=1e6).at(document, "drift.memory")?;
+        scenario.network.drift = Some(drift);
     }
     for (index, entry) in file.links.iter().enumerate() {
         let link = entry.link(scenario).at(document, &format!("links.{index}"))?;
@@ -211,6 +219,12 @@ impl FlowEntry {
         };
         let address = to.as_ref().map_or(OUTSIDE, |to| scenario.network.member(to).identity.id.0);
         let mut flow = Flow::new(&scenario.known(&self.from)?, address);
+        if self.saturating {
+            if self.per_second.is_some() || self.stop.is_some() {
+                return Err("a saturating flow takes no per_second and no stop".into());
+            }
+            flow = flow.saturating();
+        }
         if let Some(rate) = self.per_second {
             flow =
                 flow.per_second(within(rate, 1e-3..=1e5).map_err(|c| format!("per_second: {c}"))?);

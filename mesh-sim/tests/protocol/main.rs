@@ -5,6 +5,7 @@ mod discovery;
 mod fading;
 mod failure;
 mod hostile;
+mod limits;
 mod restart;
 
 use mesh_sim::{FlowId, Network, Sim};

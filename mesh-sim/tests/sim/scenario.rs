@@ -6,7 +6,7 @@ use std::time::Duration;
 use mesh_sim::report::Report;
 use mesh_sim::{Network, Scenario};
 
-fn shipped(name: &str) -> Scenario {
+pub fn shipped(name: &str) -> Scenario {
     Scenario::read(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../scenarios").join(name)).unwrap()
 }
 
@@ -74,18 +74,6 @@ fn traffic_goes_round_a_failed_relay() {
     let report = report(&shipped("relay-failure.yaml"), 1);
     let delivered = report.traffic.unwrap().delivered_share.unwrap();
     assert!((0.99..1.0).contains(&delivered), "{delivered}");
-}
-
-#[test]
-fn deter_and_rescue_keep_eighteen_roofs_on_their_best_routes() {
-    let mut scenario = shipped("eighteen-roofs.yaml");
-    let with = report(&scenario, 1);
-    let ranking = &mut scenario.network.settings.ranking;
-    (ranking.deter, ranking.rescue) = (false, false);
-    let without = report(&scenario, 1);
-    assert!(with.shares.optimal_share > 0.97, "{:?}", with.shares);
-    assert!(without.shares.optimal_share < 0.92, "{:?}", without.shares);
-    assert!(with.control_bytes_per_node_per_s < 450.0);
 }
 
 #[test]
