@@ -11,16 +11,10 @@ use strum::EnumCount;
 
 use crate::event::{Counter, Event, EventKind};
 use crate::io::{Command, RequestId, Write};
+use crate::path::Scale;
+use crate::units::{millis, secs};
 use crate::wire::Stamp;
 use crate::{NodeId, PortId, Settings, Time};
-
-pub(crate) const fn millis(count: u64) -> Duration {
-    Duration::from_millis(count)
-}
-
-pub(crate) const fn secs(count: u64) -> Duration {
-    Duration::from_secs(count)
-}
 
 /// Something that is due later. Each has one deadline at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -78,6 +72,14 @@ impl Context {
     pub fn next_stamp(&mut self) -> Stamp {
         self.stamp.sequence = self.stamp.sequence.wrapping_add(1);
         self.stamp
+    }
+
+    /// How this node compares paths.
+    pub fn scale(&self) -> Scale {
+        Scale {
+            min_signal: self.settings.preemptive.threshold(),
+            same_channel_penalty: self.settings.discovery.same_channel_penalty,
+        }
     }
 
     /// A random time between `low` and `high` times `span`.

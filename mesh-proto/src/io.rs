@@ -7,9 +7,10 @@ use ipnet::IpNet;
 use mesh_common::{Dbm, LinkLabel, NodeTag};
 
 use crate::event::Event;
+pub use crate::settings::MAX_GATEWAYS;
 use crate::settings::MultipathMode;
 use crate::view::{FoundRoute, TraceHop};
-use crate::{Bitrate, Mac, NodeId, PortId};
+use crate::{Bitrate, Families, Family, Mac, NodeId, PortId};
 
 /// Who a node is. It does not change while the node runs.
 #[derive(Clone, Debug)]
@@ -184,8 +185,11 @@ pub struct GatewayEntry {
     pub only_carries: bool,
 }
 
-/// The most gateways in the forwarding plane.
-pub const MAX_GATEWAYS: usize = 16;
+impl GatewayEntry {
+    pub(crate) fn serves(&self, family: Family) -> bool {
+        Families([self.ipv4, self.ipv6])[family]
+    }
+}
 
 /// A change to the forwarding plane. Each is atomic.
 #[derive(Clone, Debug, PartialEq)]

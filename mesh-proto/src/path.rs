@@ -1,5 +1,6 @@
 //! Paths through the mesh, and how they compare.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use mesh_common::header::MAX_HOPS;
@@ -7,6 +8,7 @@ use mesh_common::{Dbm, LinkLabel};
 use serde::{Deserialize, Serialize};
 
 use crate::io::RouteEntry;
+use crate::view::FoundRoute;
 use crate::{Ett, NodeId};
 
 /// One link of a path. Its metrics hold in both directions.
@@ -169,6 +171,17 @@ impl Path {
             labels: self.labels().collect(),
             link_mtu: self.link_mtu(),
             threshold: if weak { Dbm::NO_THRESHOLD } else { threshold },
+        }
+    }
+}
+
+impl From<&Path> for FoundRoute {
+    fn from(path: &Path) -> Self {
+        Self {
+            path: path.nodes().collect(),
+            hop_count: path.hops.len(),
+            ett_us: path.ett().micros(),
+            metrics: BTreeMap::new(),
         }
     }
 }

@@ -5,10 +5,13 @@
 
 use std::time::Duration;
 
-use crate::context::{millis, secs};
-use crate::probe::Probe;
+use super::Gateways;
+use crate::discovery::Discovery;
+use crate::link::Probe;
+use crate::mesh::Mesh;
 use crate::settings::MultipathMode;
-use crate::{Node, NodeId, Time};
+use crate::units::{millis, secs};
+use crate::{NodeId, Time};
 
 /// A path is overfull if its queue is this much longer than the shortest, and three times as long.
 /// BBR keeps queues short, so it has to be small.
@@ -79,41 +82,45 @@ fn correct(now: Time, paths: &mut [&mut Balance]) {
     }
 }
 
-impl Node {
-    fn is_spraying(&self) -> bool {
-        let sharing = self.gateways.entries().iter().filter(|entry| entry.weight > 0);
-        self.ctx.settings.multipath.mode == MultipathMode::Packet && sharing.count() > 1
+impl Gateways {
+    fn is_spraying(&self, mesh: &Mesh) -> bool {
+        let sharing = self.entries().iter().filter(|entry| entry.weight > 0);
+        mesh.ctx.settings.multipath.mode == MultipathMode::Packet && sharing.count() > 1
     }
 
     /// Queues that are seen while this node sends nothing say nothing about its weights.
-    pub(super) fn balance_queues(&mut self, busy: bool) {
-        if self.is_spraying() {
-            let usages = self.gateways.known.values_mut().map(|known| &mut known.usage);
+    pub(super) fn balance_queues(
+        &mut self,
+        mesh: &mut Mesh,
+        discovery: &mut Discovery,
+        busy: bool,
+    ) {
+        if self.is_spraying(mesh) {
+            let usages = self.known.values_mut().map(|known| &mut known.usage);
             let mut paths: Vec<_> =
                 usages.filter(|usage| usage.in_use).map(|usage| &mut usage.balance).collect();
             paths.iter_mut().filter(|_| !busy).for_each(|path| path.queue = Duration::ZERO);
-            correct(self.ctx.now, &mut paths);
-            self.review_gateways();
+            correct(mesh.ctx.now, &mut paths);
+            self.review(mesh, discovery);
         }
     }
 
     /// In `packet` mode, measures the delay to a gateway, and tells it that the tunnel is needed.
-    pub(super) fn sound(&mut self, node: NodeId, busy: bool) {
-        let (now, usage) = (self.ctx.now, self.gateways.known[&node].usage);
+    pub(super) fn sound(&mut self, mesh: &mut Mesh, node: NodeId, busy: bool) {
+        let (now, usage) = (mesh.ctx.now, self.known[&node].usage);
         // More often at first, while the gateways are still finding each other.
         let gap = IDLE_GAP.min((now - usage.routed.unwrap_or(Time::NEVER)) / 4);
         let due = usage.visited.is_none_or(|at| now - at >= gap);
         let wanted =
-            self.is_spraying() && usage.in_use && (busy || due || usage.balance.base.is_none());
-        let Some(path) = self.routes.active(node).filter(|_| wanted) else { return };
+            self.is_spraying(mesh) && usage.in_use && (busy || due || usage.balance.base.is_none());
+        let Some(path) = mesh.routes.active(node).filter(|_| wanted) else { return };
         let labels: Vec<_> = path.labels().chain(path.reversed().labels()).collect();
-        self.send_probe(&labels, &Probe::Gateway { node, sent_us: now.0 }, 0);
-        self.visit(node, false);
+        mesh.links.send_probe(&mut mesh.ctx, &labels, &Probe::Gateway { node, sent_us: now.0 }, 0);
+        self.visit(mesh, node, false);
     }
 
-    pub(crate) fn sounding_returned(&mut self, node: NodeId, sent: Time) {
-        let now = self.ctx.now;
-        if let Some(known) = self.gateways.known.get_mut(&node)
+    pub fn sounding_returned(&mut self, now: Time, node: NodeId, sent: Time) {
+        if let Some(known) = self.known.get_mut(&node)
             && (known.usage.routed.unwrap_or(Time::NEVER)..=now).contains(&sent)
         {
             known.usage.balance.sample(now, now - sent);

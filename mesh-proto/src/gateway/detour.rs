@@ -2,8 +2,10 @@
 
 use ipnet::IpNet;
 
+use super::Gateways;
+use crate::Family;
 use crate::io::GatewayEntry;
-use crate::{Family, Node};
+use crate::mesh::Mesh;
 
 /// How a gateway routes what starts on it or behind it, for one family.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -18,13 +20,14 @@ pub struct Detour {
     pub foreign_sources: Vec<IpNet>,
 }
 
-impl Node {
-    /// With no other gateway there is no detour: a doubtful uplink is better than none.
-    pub fn detour(&self, family: Family) -> Detour {
-        let own = self.gateways.own.as_ref().filter(|own| own.serves(family));
-        let others = || self.gateways.entries().iter().filter(move |entry| entry.serves(family));
+impl Gateways {
+    pub fn detour(&self, mesh: &Mesh, family: Family) -> Detour {
+        let own = self.own.as_ref().filter(|own| own.serves(family));
+        let others = || self.entries().iter().filter(move |entry| entry.serves(family));
         let is_regular = |entry: &GatewayEntry| {
-            !self.other_gateways().any(|(node, uplink)| node.tag() == entry.node && uplink.standby)
+            !self
+                .other_gateways(mesh)
+                .any(|(node, uplink)| node.tag() == entry.node && uplink.standby)
         };
         let of_family = |prefix: &&IpNet| Family::of(prefix.addr()) == family;
         let own_sources: Vec<IpNet> =

@@ -7,8 +7,11 @@ use std::time::Duration;
 
 use mesh_common::NodeTag;
 
-use crate::context::secs;
-use crate::{Bitrate, Node, Time};
+use super::Gateways;
+use crate::discovery::Discovery;
+use crate::mesh::Mesh;
+use crate::units::secs;
+use crate::{Bitrate, Time};
 
 const RATE_MEMORY: Duration = secs(2);
 /// Clients all see the same load and move together. Each must move slowly, or they overshoot.
@@ -75,28 +78,28 @@ impl Load {
     }
 }
 
-impl Node {
-    /// Takes the running count of IP bytes that this gateway has carried, both ways. It should come
-    /// a few times a second.
+impl Gateways {
     pub fn handle_uplink_bytes(&mut self, now: Time, total: u64) {
-        self.advance(now);
-        self.gateways.carried.read(now, total);
+        self.carried.read(now, total);
     }
 
-    /// Takes the running count of IP bytes that this node has exchanged with each gateway. It
-    /// should come as often, and paces `packet` mode's measurements of delay.
-    pub fn handle_gateway_bytes(&mut self, now: Time, totals: &[(NodeTag, u64)]) {
-        self.advance(now);
+    pub fn handle_gateway_bytes(
+        &mut self,
+        mesh: &mut Mesh,
+        discovery: &mut Discovery,
+        totals: &[(NodeTag, u64)],
+    ) {
+        let now = mesh.ctx.now;
         let mut any_busy = false;
         for (tag, total) in totals {
-            let Some(node) = self.routes.by_tag.get(tag).copied() else { continue };
-            if let Some(known) = self.gateways.known.get_mut(&node) {
+            let Some(node) = mesh.routes.tagged(*tag) else { continue };
+            if let Some(known) = self.known.get_mut(&node) {
                 let busy = known.usage.load.own.read(now, *total);
                 any_busy |= busy;
-                self.sound(node, busy);
+                self.sound(mesh, node, busy);
             }
         }
-        self.balance_queues(any_busy);
+        self.balance_queues(mesh, discovery, any_busy);
     }
 }
 

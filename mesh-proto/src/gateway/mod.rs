@@ -1,4 +1,6 @@
 //! The gateways that a node knows, and which of them its traffic uses.
+//!
+//! It works on the [`Mesh`], and lets go of the packets whose searches wait for a gateway.
 
 mod advert;
 mod balance;
@@ -10,68 +12,25 @@ mod tunnel;
 mod visit;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::time::Duration;
 
-use ipnet::IpNet;
 use mesh_common::NodeTag;
 use mesh_common::tunnel::MAX_PEERS;
-use serde::{Deserialize, Serialize};
 
 use self::balance::Balance;
 pub use self::detour::Detour;
 use self::load::{Load, Meter};
 pub use self::tunnel::TunnelPeer;
+use crate::discovery::Discovery;
 use crate::io::GatewayEntry;
+use crate::mesh::Mesh;
 use crate::settings::MultipathMode;
-use crate::wire::{Service, Stamp};
-use crate::{Bitrate, Families, Family, Node, NodeId, Time, view};
+use crate::wire::{Service, Stamp, Uplink};
+use crate::{Family, NodeId, Time, view};
 
-/// The most source prefixes of one gateway.
-pub const MAX_SOURCE_PREFIXES: usize = 8;
 /// An advertisement with less life left is not passed on. Neighbours drop it at slightly different
 /// times, and would otherwise fetch it back from each other without end.
 const LAST_CALL: Duration = Duration::from_secs(3);
-
-/// A working way out of the mesh, as its gateway advertises it.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Uplink {
-    pub capacity: Bitrate,
-    /// What it carries, both ways together. The node fills this in.
-    pub load: Bitrate,
-    /// It is used only while no other gateway works.
-    pub standby: bool,
-    pub ipv4: bool,
-    pub ipv6: bool,
-    /// Packets from these prefixes must leave by this gateway.
-    pub source_prefixes: Vec<IpNet>,
-    /// Where other gateways reach it: at most one address of each family.
-    pub wired: Vec<IpAddr>,
-    /// The tags of the gateways whose packets reach it there. The node fills this in.
-    pub hears: Vec<u32>,
-}
-
-impl Uplink {
-    pub fn serves(&self, family: Family) -> bool {
-        Families([self.ipv4, self.ipv6])[family]
-    }
-
-    fn wired_address(&self, family: Family) -> Option<IpAddr> {
-        self.wired.iter().copied().find(|address| Family::of(*address) == family)
-    }
-
-    pub(crate) fn is_valid(&self) -> bool {
-        self.source_prefixes.len() <= MAX_SOURCE_PREFIXES
-            && self.wired.len() <= Family::ALL.len()
-            && self.hears.len() <= MAX_PEERS
-    }
-}
-
-impl GatewayEntry {
-    fn serves(&self, family: Family) -> bool {
-        Families([self.ipv4, self.ipv6])[family]
-    }
-}
 
 /// A gateway's latest advertisement.
 struct Known {
@@ -117,14 +76,22 @@ pub(crate) struct Gateways {
     asked: BTreeMap<[u8; 4], Time>,
     /// What the forwarding plane holds.
     written: Option<(MultipathMode, Vec<GatewayEntry>)>,
+    /// An earlier daemon's gateways. Those not heard from yet keep their flows.
+    leftovers: Vec<GatewayEntry>,
 }
 
 impl Gateways {
-    pub fn nodes(&self) -> impl Iterator<Item = NodeId> + '_ {
-        self.known.keys().copied()
+    pub fn set_leftovers(&mut self, leftovers: Vec<GatewayEntry>) {
+        self.leftovers = leftovers;
     }
 
-    pub fn is_working(&self, node: NodeId) -> bool {
+    /// Each known gateway, with the serial of its advertisement if that can still be passed on.
+    pub fn serials(&self, now: Time) -> Vec<(NodeId, Option<u8>)> {
+        let serial = |node| self.service(now, node).map(|(_, service)| service.serial);
+        self.known.keys().map(|node| (*node, serial(*node))).collect()
+    }
+
+    fn is_working(&self, node: NodeId) -> bool {
         self.known.get(&node).is_some_and(|known| known.uplink.is_some())
     }
 
@@ -136,11 +103,6 @@ impl Gateways {
     /// The stamp of `node`'s latest advertisement.
     pub fn latest(&self, node: NodeId) -> Option<Stamp> {
         self.known.get(&node).map(|known| known.stamp)
-    }
-
-    /// How long that advertisement lasts in all.
-    pub fn lifetime(&self, node: NodeId) -> Duration {
-        self.known.get(&node).map_or(Duration::ZERO, |known| known.expires - known.issued)
     }
 
     /// That advertisement, as it would be passed on now.
@@ -159,47 +121,35 @@ impl Gateways {
         self.own.clone().map(|own| Uplink { load: self.carried.rate(), hears, ..own })
     }
 
-    fn entries(&self) -> &[GatewayEntry] {
+    /// What the forwarding plane holds.
+    pub fn entries(&self) -> &[GatewayEntry] {
         self.written.as_ref().map_or(&[], |(_, entries)| entries)
     }
 
-    /// The gateways that could take a packet for `address`, best first.
-    pub fn serving(&self, address: IpAddr) -> impl Iterator<Item = NodeTag> + '_ {
-        let serving = self.entries().iter().filter(move |entry| entry.serves(Family::of(address)));
-        serving.map(|entry| entry.node)
-    }
-
-    pub fn serve(&self, address: IpAddr) -> bool {
-        self.serving(address).next().is_some()
-    }
-}
-
-impl Node {
     /// The working gateways, without this node.
-    fn other_gateways(&self) -> impl Iterator<Item = (NodeId, &Uplink)> {
-        let others = self.gateways.known.iter().filter(|(node, _)| **node != self.ctx.id);
+    fn other_gateways(&self, mesh: &Mesh) -> impl Iterator<Item = (NodeId, &Uplink)> {
+        let others = self.known.iter().filter(|(node, _)| **node != mesh.ctx.id);
         others.filter_map(|(node, known)| Some((*node, known.uplink.as_ref()?)))
     }
 
-    pub(crate) fn gateway_route_changed(&mut self, node: NodeId) {
-        if let Some(known) = self.gateways.known.get_mut(&node) {
-            (known.usage.routed, known.usage.balance) = (Some(self.ctx.now), Balance::default());
+    pub fn route_changed(&mut self, mesh: &mut Mesh, discovery: &mut Discovery, node: NodeId) {
+        if let Some(known) = self.known.get_mut(&node) {
+            (known.usage.routed, known.usage.balance) = (Some(mesh.ctx.now), Balance::default());
         }
-        if self.gateways.is_working(node) {
-            self.review_gateways();
-            if self.routes.get(node).is_some_and(|known| known.is_in_use(self.ctx.now)) {
-                self.visit(node, true);
+        if self.is_working(node) {
+            self.review(mesh, discovery);
+            if mesh.routes.get(node).is_some_and(|known| known.is_in_use(mesh.ctx.now)) {
+                self.visit(mesh, node, true);
             }
         }
     }
 
-    /// The gateways that there is a route to, best first. The driver fills in what the kernel counts.
-    pub fn gateways(&self) -> Vec<view::Gateway> {
-        let entries = self.gateways.entries();
+    pub fn view(&self, mesh: &Mesh) -> Vec<view::Gateway> {
+        let entries = self.entries();
         let total: f64 = entries.iter().map(|entry| f64::from(entry.weight)).sum();
         let show = |entry: &GatewayEntry| {
-            let node = *self.routes.by_tag.get(&entry.node)?;
-            let (path, known) = (self.routes.active(node)?, self.gateways.known.get(&node)?);
+            let node = mesh.routes.tagged(entry.node)?;
+            let (path, known) = (mesh.routes.active(node)?, self.known.get(&node)?);
             let uplink = known.uplink.as_ref()?;
             let carriers =
                 (0..).zip(entries).filter(|(place, _)| entry.spray_via >> place & 1 != 0);
@@ -218,10 +168,7 @@ impl Node {
                 others_load_mbit: known.usage.load.others().bits_per_second() / 1e6,
                 source_prefixes: uplink.source_prefixes.clone(),
                 wired_addresses: uplink.wired.clone(),
-                spray_via: carriers
-                    .filter_map(|(_, it)| self.routes.by_tag.get(&it.node))
-                    .copied()
-                    .collect(),
+                spray_via: carriers.filter_map(|(_, it)| mesh.routes.tagged(it.node)).collect(),
             })
         };
         entries.iter().filter_map(show).collect()

@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use super::gett::{self, Room};
-use super::{Uplink, Usage};
-use crate::context::millis;
+use super::{Gateways, Uplink, Usage};
+use crate::discovery::Discovery;
 use crate::io::{GatewayEntry, MAX_GATEWAYS, Write};
+use crate::mesh::Mesh;
 use crate::path::Score;
 use crate::settings::MultipathMode;
-use crate::{Family, Node, NodeId};
+use crate::units::millis;
+use crate::{Family, NodeId};
 
 /// The sum of the weights.
 const WHOLE: f64 = 1000.0;
@@ -71,34 +73,39 @@ impl Candidate<'_> {
     }
 }
 
-impl Node {
+impl Gateways {
     /// Brings the forwarding plane's gateways up to date.
-    pub(crate) fn review_gateways(&mut self) {
-        let mode = self.ctx.settings.multipath.mode;
-        let mut entries = entries(&self.candidates(), mode);
-        for (node, known) in &mut self.gateways.known {
+    pub fn review(&mut self, mesh: &mut Mesh, discovery: &mut Discovery) {
+        let mode = mesh.ctx.settings.multipath.mode;
+        let mut entries = entries(&self.candidates(mesh, discovery), mode);
+        for (node, known) in &mut self.known {
             known.usage.in_use =
                 entries.iter().any(|entry| entry.weight > 0 && entry.node == node.tag());
         }
-        entries.extend(
-            self.leftovers.gateways(|tag| self.gateways.nodes().any(|node| node.tag() == tag)),
-        );
+        let unheard =
+            |entry: &&GatewayEntry| self.known.keys().all(|node| node.tag() != entry.node);
+        let leftovers = self.leftovers.iter().filter(unheard);
+        entries.extend(leftovers.map(|entry| GatewayEntry {
+            weight: 0,
+            spray_via: 0,
+            ..entry.clone()
+        }));
         entries.truncate(MAX_GATEWAYS);
         let table = (mode, entries);
-        if self.gateways.written.as_ref() != Some(&table) {
-            self.gateways.written = Some(table.clone());
-            self.ctx.write(Write::SetGateways(table.0, table.1));
-            self.release_outbound();
+        if self.written.as_ref() != Some(&table) {
+            self.written = Some(table.clone());
+            mesh.ctx.write(Write::SetGateways(table.0, table.1));
+            discovery.release_outbound(mesh, self.entries());
         }
     }
 
     /// The gateways that belong in the table, best first, with weights that add up to 1.
-    fn candidates(&self) -> Vec<Candidate<'_>> {
-        let scale = self.scale();
+    fn candidates(&self, mesh: &Mesh, discovery: &Discovery) -> Vec<Candidate<'_>> {
+        let scale = mesh.ctx.scale();
         let candidate = |(node, uplink): (NodeId, _)| {
-            let score = self.routes.active(node).map(|path| path.score(scale));
-            let usage = &self.gateways.known.get(&node)?.usage;
-            (score.is_some() || self.searches.is_open(node.0)).then_some(Candidate {
+            let score = mesh.routes.active(node).map(|path| path.score(scale));
+            let usage = &self.known.get(&node)?.usage;
+            (score.is_some() || discovery.is_searching(node.0)).then_some(Candidate {
                 node,
                 uplink,
                 usage,
@@ -106,9 +113,9 @@ impl Node {
                 weight: 0.0,
             })
         };
-        let mut candidates: Vec<_> = self.other_gateways().filter_map(candidate).collect();
+        let mut candidates: Vec<_> = self.other_gateways(mesh).filter_map(candidate).collect();
         candidates.sort_by_key(|candidate| (candidate.tier(), candidate.score, candidate.node));
-        self.weigh(&mut candidates);
+        self.weigh(mesh, &mut candidates);
         // If the table is too small, those stay that get new flows, or that some sources need.
         candidates.sort_by_key(|gateway| {
             (
@@ -120,8 +127,8 @@ impl Node {
         candidates
     }
 
-    fn weigh(&self, candidates: &mut [Candidate<'_>]) {
-        let multipath = &self.ctx.settings.multipath;
+    fn weigh(&self, mesh: &Mesh, candidates: &mut [Candidate<'_>]) {
+        let multipath = &mesh.ctx.settings.multipath;
         let Some(best) = candidates.first().map(Candidate::tier) else { return };
         let eligible = match multipath.mode {
             MultipathMode::Single => 1,

@@ -6,9 +6,11 @@ use std::time::Duration;
 use mesh_common::NodeTag;
 use mesh_common::tunnel::{MAX_PEERS, Token};
 
-use crate::context::secs;
+use super::Gateways;
 use crate::io::Key;
-use crate::{Family, Node, NodeId, Time};
+use crate::mesh::Mesh;
+use crate::units::secs;
+use crate::{Family, NodeId, Time};
 
 /// A gateway knocks at the others for this long after a visit from a node in `packet` mode.
 const WANTED: Duration = secs(20);
@@ -40,31 +42,26 @@ fn token(key: &Key, from: (NodeId, IpAddr), to: (NodeId, IpAddr)) -> Token {
     token
 }
 
-impl Node {
-    /// The working gateways that have a wired address of a family that this one has too.
-    pub fn tunnel_peers(&self) -> Vec<TunnelPeer> {
-        let Some(own) = &self.gateways.own else { return Vec::new() };
-        let keys = self.auth.keys();
-        let peers = self.other_gateways().filter_map(|(node, uplink)| {
+impl Gateways {
+    pub fn tunnel_peers(&self, mesh: &Mesh) -> Vec<TunnelPeer> {
+        let Some(own) = &self.own else { return Vec::new() };
+        let keys = mesh.links.keys();
+        let peers = self.other_gateways(mesh).filter_map(|(node, uplink)| {
             let pair = |family| own.wired_address(family).zip(uplink.wired_address(family));
             let (near, address) = Family::ALL.into_iter().find_map(pair)?;
-            let (here, there) = ((self.ctx.id, near), (node, address));
+            let (here, there) = ((mesh.ctx.id, near), (node, address));
             let accepted = keys.iter().map(|key| token(key, there, here)).collect();
             Some(TunnelPeer { node, address, token: token(keys.first()?, here, there), accepted })
         });
         peers.take(MAX_PEERS).collect()
     }
 
-    /// Whether the driver should keep knocking at each of [`Node::tunnel_peers`]. A mesh without
-    /// `packet` mode sends nothing through the tunnel.
-    pub fn is_tunnel_wanted(&self) -> bool {
-        self.gateways.sprayed_at.is_some_and(|at| self.ctx.now - at < WANTED)
+    pub fn is_tunnel_wanted(&self, now: Time) -> bool {
+        self.sprayed_at.is_some_and(|at| now - at < WANTED)
     }
 
-    /// Takes the gateways whose packets or knocks have come through the tunnel since the last call.
     pub fn handle_tunnel_senders(&mut self, now: Time, senders: &[NodeTag]) {
-        self.advance(now);
-        let heard = &mut self.gateways.heard;
+        let heard = &mut self.heard;
         heard.extend(senders.iter().map(|sender| (*sender, now)));
         heard.retain(|_, at| now - *at < SILENCE);
     }

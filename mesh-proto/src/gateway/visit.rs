@@ -7,60 +7,65 @@ use std::time::Duration;
 
 use mesh_common::LinkLabel;
 
-use crate::context::millis;
-use crate::route::Via;
+use super::Gateways;
+use crate::NodeId;
+use crate::discovery::Discovery;
+use crate::mesh::Mesh;
+use crate::path::Path;
 use crate::settings::MultipathMode;
+use crate::units::millis;
 use crate::wire::{Status, Visit};
-use crate::{Node, NodeId};
 
 /// A little under the second in which a route's use is noticed again.
 const VISIT_GAP: Duration = millis(800);
 
-impl Node {
+impl Gateways {
     /// Tells `node`, if it is a gateway, that we use it. `at_once` ignores the last visit.
-    pub(crate) fn visit(&mut self, node: NodeId, at_once: bool) {
-        let now = self.ctx.now;
-        let Some(known) = self.gateways.known.get_mut(&node) else { return };
+    pub fn visit(&mut self, mesh: &mut Mesh, node: NodeId, at_once: bool) {
+        let now = mesh.ctx.now;
+        let Some(known) = self.known.get_mut(&node) else { return };
         let due = at_once || known.usage.visited.is_none_or(|at| now - at >= VISIT_GAP);
-        let Some(path) = self.routes.active(node).filter(|_| due) else { return };
+        let Some(path) = mesh.routes.active(node).filter(|_| due) else { return };
         known.usage.visited = Some(now);
         let visit = Visit {
-            report: self.own_report(self.ctx.stamp, path.clone()),
-            sprays: self.ctx.settings.multipath.mode == MultipathMode::Packet,
+            report: mesh.directory.own_report(mesh.ctx.stamp, path.clone()),
+            sprays: mesh.ctx.settings.multipath.mode == MultipathMode::Packet,
         };
-        self.send(path.hops[0].label, visit);
+        mesh.send(path.hops[0].label, visit);
     }
 
-    pub(crate) fn handle_visit(&mut self, label: LinkLabel, visit: Visit) {
-        let Some((back, next)) = self.step_along(label, &visit.report.path) else { return };
-        if let Some(next) = next {
-            return self.send(next, visit);
-        }
-        self.learn(back.clone(), &visit.report, Via::Visit);
-        self.want(back.last());
+    /// Answers a visit that came over `label`, along `back`.
+    pub fn welcome(&mut self, mesh: &mut Mesh, label: LinkLabel, back: Path, visit: &Visit) {
+        mesh.want(back.last());
         if visit.sprays {
-            self.gateways.sprayed_at = Some(self.ctx.now);
+            self.sprayed_at = Some(mesh.ctx.now);
         }
-        if self.gateways.decided {
-            let (uplink, stamp) = (self.gateways.offer(), self.ctx.stamp);
-            self.send(label, Status { path: back, stamp, uplink });
+        if self.decided {
+            let (uplink, stamp) = (self.offer(), mesh.ctx.stamp);
+            mesh.send(label, Status { path: back, stamp, uplink });
         }
     }
 
-    pub(crate) fn handle_status(&mut self, label: LinkLabel, status: Status) {
-        match self.step_along(label, &status.path) {
-            Some((_, Some(next))) => self.send(next, status),
-            Some((_, None)) => self.take_status(status),
+    pub fn handle_status(
+        &mut self,
+        mesh: &mut Mesh,
+        discovery: &mut Discovery,
+        label: LinkLabel,
+        status: Status,
+    ) {
+        match mesh.step_along(label, &status.path) {
+            Some((_, Some(next))) => mesh.send(next, status),
+            Some((_, None)) => self.take_status(mesh, discovery, status),
             None => {}
         }
     }
 
-    fn take_status(&mut self, status: Status) {
+    fn take_status(&mut self, mesh: &mut Mesh, discovery: &mut Discovery, status: Status) {
         let node = status.path.origin;
         // An advertisement may have overtaken it on another path.
-        if self.gateways.latest(node).and_then(|stamp| stamp.follows(status.stamp)) != Some(true) {
-            self.set_gateway_uplink(node, status.uplink, "it says that its uplink is down");
-            self.review_gateways();
+        if self.latest(node).and_then(|stamp| stamp.follows(status.stamp)) != Some(true) {
+            self.set_gateway_uplink(mesh, node, status.uplink, "it says that its uplink is down");
+            self.review(mesh, discovery);
         }
     }
 }

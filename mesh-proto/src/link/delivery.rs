@@ -21,7 +21,7 @@ const POOR: f64 = 0.3;
 const MAX_GAP: u16 = 32;
 
 #[derive(Debug, Default)]
-pub(crate) struct Delivery {
+pub(super) struct Delivery {
     last_sequence: Option<u16>,
     /// For each sample, newest first, how many had arrived before it. The counts wrap.
     history: VecDeque<u16>,

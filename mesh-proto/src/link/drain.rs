@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Node, NodeId, Time};
+use super::Links;
+use crate::NodeId;
+use crate::context::Context;
 
 /// A drained link, by the names that outlast work on it. Its MAC addresses may not.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -11,21 +13,20 @@ pub struct Drain {
     pub neighbor: NodeId,
 }
 
-impl Node {
-    /// Drains a link, so that traffic leaves it wherever there is another way, or undrains it.
-    /// The order holds whether or not the link exists.
-    pub fn drain(&mut self, now: Time, link: Drain, drained: bool) {
-        self.advance(now);
-        self.drains.retain(|known| *known != link);
-        self.drains.extend(drained.then_some(link));
-        self.review_links();
+impl Links {
+    pub fn drain(&mut self, ctx: &mut Context, order: Drain, drained: bool) {
+        let concerned = self.table.iter().filter(|link| link.neighbor == order.neighbor);
+        let labels: Vec<_> = concerned.map(|link| link.label).collect();
+        self.drains.retain(|known| *known != order);
+        self.drains.extend(drained.then_some(order));
+        labels.into_iter().for_each(|label| self.review_link(ctx, label));
     }
 
     pub fn drains(&self) -> &[Drain] {
         &self.drains
     }
 
-    pub(crate) fn rename_drains(&mut self, old: &str, new: &str) {
+    pub(super) fn rename_drains(&mut self, old: &str, new: &str) {
         for drain in self.drains.iter_mut().filter(|drain| drain.interface == old) {
             new.clone_into(&mut drain.interface);
         }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::Time;
-use crate::context::millis;
+use crate::units::millis;
 
 const MIN_TIMEOUT: Duration = millis(30);
 /// A later reply still proves the link, so this bounds only how long a break goes unnoticed.
@@ -28,7 +28,7 @@ struct Sent {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Echoes {
+pub(super) struct Echoes {
     unanswered: VecDeque<Sent>,
     /// The smoothed round trip and its mean deviation, in seconds, as in RFC 6298.
     round_trip: Option<(f64, f64)>,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::Time;
-use crate::context::secs;
+use crate::units::secs;
 
 /// How long a link must work after its first break. Each further break triples it.
 const FIRST_HOLD: Duration = secs(1);
@@ -12,7 +12,7 @@ const MAX_HOLD: Duration = secs(60);
 const FORGIVEN: Duration = secs(120);
 
 #[derive(Debug)]
-pub(crate) struct HoldDown {
+pub(super) struct HoldDown {
     pub down: bool,
     pub breaks: u64,
     hold: Duration,

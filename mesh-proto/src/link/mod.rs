@@ -1,323 +1,128 @@
-//! Links to neighbours: what is known of each, and whether it can be used.
+//! Links to neighbours: hellos, echoes, CAR and signal, and the sending of frames over them.
+//!
+//! It knows nothing of routes. What they must hear of comes out of [`Links::poll_news`].
 
+mod auth;
+mod car;
 mod delivery;
 mod drain;
 mod echo;
 mod facts;
+mod hello;
 mod hold;
 mod mtu;
+mod probe;
 mod review;
+mod send;
+mod signal;
 mod stability;
+mod state;
 mod table;
 mod traffic;
+mod view;
 mod watch;
 
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use mesh_common::{Dbm, LinkLabel};
+use mesh_common::LinkLabel;
 
-use self::delivery::Delivery;
+use self::auth::Auth;
 pub use self::drain::Drain;
-use self::echo::Echoes;
-use self::hold::HoldDown;
-use self::mtu::MtuProbe;
-use self::stability::Stability;
-pub(crate) use self::table::Links;
-use self::traffic::Traffic;
-use crate::car::{self, Failures};
-use crate::context::{Context, secs};
-use crate::io::{Flag, LinkEntry, Port};
+use self::hello::PortState;
+pub(crate) use self::probe::Probe;
+use self::state::Link;
+use self::table::Table;
+use crate::context::Context;
+use crate::io::{Key, Port};
 use crate::path::Hop;
-use crate::preempt::Signal;
-use crate::view::LinkState;
-use crate::wire::{Heard, Hello};
-use crate::{Bitrate, Ett, Mac, NodeId, PortId, Time};
+use crate::units::secs;
+use crate::wire::Trouble;
+use crate::{Mac, NodeId, PortId, Time};
 
 /// How long a radio's reading holds.
-pub(crate) const READING_LIFETIME: Duration = secs(5);
-/// How many hellos in a row may leave us out before the link counts as one-way. A neighbour that
-/// has restarted needs a moment to hear us again.
-const MAX_UNLISTED: u32 = 15;
-/// The fewest tries that a radio is taken to give a unicast frame.
-const UNICAST_TRIES: i32 = 5;
+const READING_LIFETIME: Duration = secs(5);
 
-pub(crate) struct Link {
-    pub label: LinkLabel,
-    pub port: PortId,
-    pub mac: Mac,
-    pub neighbor: NodeId,
-    /// The link as a hop from this node, while it can be used.
-    pub hop: Option<Hop>,
-    pub state: LinkState,
-    pub drained: bool,
-    pub delivery: Delivery,
-    pub echoes: Echoes,
-    pub traffic: Traffic,
-    pub failures: Failures,
-    pub signal: Signal,
-    pub hold: HoldDown,
-    pub mtu: MtuProbe,
-    stability: Stability,
-    peer: Peer,
-    /// The radio's congestion factor and bitrate, and when each was read.
-    busy: Option<(f64, Time)>,
-    radio_bitrate: Option<(Bitrate, Time)>,
-    /// When the neighbour's daemon was last heard.
-    last_heard: Time,
-    /// Until when it counts as carrying traffic.
-    active_until: Option<Time>,
-    last_echo: Time,
-    /// What the forwarding plane holds.
-    written: Option<LinkEntry>,
-    /// Whether it was weak when last reviewed.
-    was_weak: bool,
+/// A change to one of this node's links.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum News {
+    /// A link that could not be used now can.
+    Usable,
+    Trouble(LinkLabel, Trouble),
 }
 
-/// The neighbour's view of the link, from its hellos.
-struct Peer {
-    label: LinkLabel,
-    delivery: Option<f64>,
-    bitrate: Option<Bitrate>,
-    signal: Dbm,
-    flags: u8,
-    mtu: u16,
-    hello_interval: Duration,
-    /// Its hellos in a row that left us out.
-    unlisted: u32,
+pub(crate) struct Links {
+    auth: Auth,
+    ports: BTreeMap<PortId, PortState>,
+    table: Table,
+    drains: Vec<Drain>,
+    news: VecDeque<News>,
 }
 
-fn fresh<T>(reading: Option<(T, Time)>, now: Time) -> Option<T> {
-    reading.filter(|(_, at)| now - *at <= READING_LIFETIME).map(|(value, _)| value)
-}
-
-impl Link {
-    fn new(ctx: &Context, label: LinkLabel, port: PortId, mac: Mac, neighbor: NodeId) -> Self {
+impl Links {
+    pub fn new(ctx: &mut Context, keys: Vec<Key>) -> Self {
         Self {
-            label,
-            port,
-            mac,
-            neighbor,
-            hop: None,
-            state: LinkState::Pending,
-            drained: false,
-            delivery: Delivery::default(),
-            echoes: Echoes::default(),
-            traffic: Traffic::new(0),
-            failures: Failures::default(),
-            signal: Signal::default(),
-            hold: HoldDown::new(false),
-            mtu: MtuProbe::new(None),
-            stability: Stability::default(),
-            peer: Peer {
-                label: LinkLabel::NONE,
-                delivery: None,
-                bitrate: None,
-                signal: Dbm::UNKNOWN,
-                flags: 0,
-                mtu: u16::MAX,
-                hello_interval: ctx.settings.links.hello_interval,
-                unlisted: 0,
-            },
-            busy: None,
-            radio_bitrate: None,
-            last_heard: ctx.now,
-            active_until: None,
-            last_echo: Time::NEVER,
-            written: None,
-            was_weak: false,
+            auth: Auth::new(ctx, keys),
+            ports: BTreeMap::new(),
+            table: Table::new(ctx),
+            drains: Vec::new(),
+            news: VecDeque::new(),
         }
     }
 
-    /// A link that an earlier daemon left in the forwarding plane. It goes on forwarding as it was.
-    fn restored(ctx: &Context, entry: LinkEntry) -> Self {
-        let mut link = Self::new(ctx, entry.label, entry.port, entry.peer_mac, entry.neighbor);
-        link.peer.label = entry.peer_label;
-        link.hold = HoldDown::new(entry.flag == Some(Flag::Broken));
-        link.mtu = MtuProbe::new(Some(entry.mtu));
-        link.traffic = Traffic::new(entry.tx_failures);
-        link
+    pub fn poll_news(&mut self) -> Option<News> {
+        self.news.pop_front()
     }
 
-    /// Takes a hello. `complete` says that it lists all of its sender's neighbours.
-    pub fn hear_hello(&mut self, ctx: &Context, hello: &Hello, us: Option<&Heard>, complete: bool) {
-        self.hear_sequence(ctx, hello.sequence);
-        self.last_heard = ctx.now;
-        self.peer.mtu = hello.mtu;
-        self.peer.hello_interval =
-            Duration::from_millis(hello.interval_ms.clamp(10, 600_000).into());
-        let Some(us) = us else {
-            self.peer.unlisted = self.peer.unlisted.saturating_add(complete.into());
-            return;
-        };
-        if us.label != self.peer.label {
-            self.hold.forgive();
-            self.traffic.restart();
-        }
-        let delivery = (us.delivery > 0).then(|| f64::from(us.delivery) / 255.0);
-        self.peer = Peer {
-            label: us.label,
-            delivery: delivery.or(self.peer.delivery),
-            bitrate: us.bitrate,
-            signal: us.signal,
-            flags: us.flags,
-            unlisted: 0,
-            ..self.peer
-        };
+    pub fn keys(&self) -> &[Key] {
+        self.auth.keys()
     }
 
-    /// Takes the number of a hello or beacon.
-    pub fn hear_sequence(&mut self, ctx: &Context, sequence: u16) {
-        let busy = ctx.settings.car.enabled && self.is_active() && self.is_busy(ctx);
-        if self.stability.is_renumbered(ctx.now, sequence) {
-            self.peer_restarted();
-        }
-        self.stability.hear(ctx.now, sequence);
-        self.delivery.hear(sequence, busy || self.state == LinkState::Down);
+    pub fn set_keys(&mut self, keys: Vec<Key>) {
+        self.auth.set_keys(keys);
     }
 
-    /// Whether the neighbour has asked for beacons, and the link has room for them.
-    pub fn wants_beacons(&self, ctx: &Context) -> bool {
-        self.peer.flags & Heard::UNSURE != 0 && self.hop.is_some() && !self.is_busy(ctx)
+    pub fn expire(&mut self, now: Time) {
+        self.auth.expire(now);
     }
 
-    pub fn peer_restarted(&mut self) {
-        self.delivery.restart();
-        self.stability.restart();
-        self.peer.unlisted = 0;
-    }
-
-    /// The link's line in our hellos.
-    pub fn heard(&self, now: Time, port: &Port) -> Heard {
-        let flag = |set: bool, flag: u8| if set { flag } else { 0 };
-        Heard {
-            mac: self.mac.0,
-            label: self.label,
-            delivery: self
-                .delivery
-                .ratio()
-                .map_or(0, |ratio| ((ratio * 255.0).round() as u8).max(1)),
-            bitrate: self.own_bitrate(now, port),
-            signal: self.signal.confirmed(),
-            flags: flag(self.hold.down, Heard::DOWN)
-                | flag(self.drained, Heard::DRAINED)
-                | flag(self.delivery.is_unsure(), Heard::UNSURE),
-        }
-    }
-
-    pub fn is_active(&self) -> bool {
-        self.active_until.is_some()
-    }
-
-    pub fn etx(&self) -> Option<f64> {
-        Some(1.0 / (self.delivery.ratio()? * self.peer.delivery?).max(1e-4))
-    }
-
-    fn own_bitrate(&self, now: Time, port: &Port) -> Option<Bitrate> {
-        port.configured_bitrate.or(fresh(self.radio_bitrate, now)).or(port.speed)
-    }
-
-    /// The slower end's bitrate. Both ends then give the link one cost, and a route can be reversed.
-    pub fn bitrate(&self, ctx: &Context, port: &Port) -> Bitrate {
-        let known = [self.own_bitrate(ctx.now, port), self.peer.bitrate].into_iter().flatten();
-        known.filter(|rate| rate.0 > 0).min().unwrap_or(ctx.settings.links.default_bitrate)
-    }
-
-    pub fn claimed_mtu(&self, port: &Port) -> u16 {
-        port.mtu.min(self.peer.mtu)
-    }
-
-    pub fn usable_mtu(&self, port: &Port) -> u16 {
-        self.claimed_mtu(port).min(self.mtu.found.unwrap_or(u16::MAX))
-    }
-
-    /// CAR's congestion factor. It is unknown on an idle link whose radio reports none.
-    pub fn congestion(&self, ctx: &Context) -> Option<f64> {
-        fresh(self.busy, ctx.now).or_else(|| {
-            let hop = self.hop.filter(|_| self.is_active())?;
-            let rate = self.traffic.rate(ctx.now);
-            Some(car::own_congestion(rate, hop.ett.bandwidth(), self.echoes.queueing()))
-        })
-    }
-
-    pub fn is_busy(&self, ctx: &Context) -> bool {
-        self.congestion(ctx).is_some_and(|factor| factor > car::BUSY)
-    }
-
-    /// The failures in a row that would break the link now.
-    pub fn failure_threshold(&self, ctx: &Context) -> u32 {
-        let arrives = |ratio: Option<f64>| 1.0 - (1.0 - ratio.unwrap_or(1.0)).powi(UNICAST_TRIES);
-        let expected_loss = 1.0 - arrives(self.delivery.ratio()) * arrives(self.peer.delivery);
-        let congestion = self.congestion(ctx).unwrap_or(0.0);
-        car::threshold(&ctx.settings.car, congestion, expected_loss.max(self.echoes.loss()))
-    }
-
-    fn judge(&self) -> LinkState {
-        let peer_says = |flag| self.peer.flags & flag != 0;
-        if self.hold.down || peer_says(Heard::DOWN) || self.is_one_way() {
-            LinkState::Down
-        } else if self.etx().is_none() {
-            LinkState::Pending
-        } else if self.drained || peer_says(Heard::DRAINED) {
-            LinkState::Drained
-        } else {
-            LinkState::Up
-        }
-    }
-
-    fn is_one_way(&self) -> bool {
-        self.peer.unlisted >= MAX_UNLISTED
-    }
-
-    fn measure(&self, ctx: &Context, port: &Port) -> Option<Hop> {
-        let etx = self.etx().filter(|_| self.state != LinkState::Down)?;
-        Some(Hop {
-            node: self.neighbor,
-            label: self.label,
-            back: self.peer.label,
-            ett: Ett::of_link(etx, self.bitrate(ctx, port)),
-            etx: (etx * 100.0).round() as u32,
-            mtu: self.usable_mtu(port),
-            signal: self.signal.confirmed().min(self.peer.signal),
-            channel: port.channel.unwrap_or(0),
-            drained: self.state == LinkState::Drained,
-        })
-    }
-
-    fn entry(&self, port: &Port) -> LinkEntry {
-        LinkEntry {
-            label: self.label,
-            peer_label: self.peer.label,
-            port: self.port,
-            local_mac: port.mac,
-            peer_mac: self.mac,
-            neighbor: self.neighbor,
-            mtu: self.usable_mtu(port),
-            signal: self.signal.projected(),
-            flag: match self.state {
-                LinkState::Down => Some(Flag::Broken),
-                LinkState::Drained => Some(Flag::Drained),
-                LinkState::Up | LinkState::Pending => None,
-            },
-            tx_failures: self.traffic.failures(),
-        }
-    }
-
-    /// The neighbour's label for this link, which goes into frames sent over it.
-    pub fn peer_label(&self) -> LinkLabel {
-        self.peer.label
-    }
-
-    /// Any authentic frame shows that the neighbour's daemon runs.
-    pub fn hear(&mut self, now: Time) {
-        self.last_heard = now;
-    }
-
-    /// Time in which this daemon did not run is not held against the link.
+    /// Time in which the daemon did not run is not held against its links.
     pub fn excuse(&mut self, now: Time, stall: Duration) {
-        self.last_heard = (self.last_heard + stall).min(now);
-        self.echoes.excuse(stall);
-        if stall > self.peer.hello_interval {
-            self.delivery.restart();
-        }
+        self.table.iter_mut().for_each(|link| link.excuse(now, stall));
+    }
+
+    /// The link as a hop from this node, if routes may use it.
+    pub fn usable(&self, label: LinkLabel) -> Option<Hop> {
+        self.table.get(label)?.hop
+    }
+
+    /// Each usable link, with its port.
+    pub fn hops(&self) -> impl Iterator<Item = (PortId, Hop)> + '_ {
+        self.table.iter().filter_map(|link| Some((link.port, link.hop?)))
+    }
+
+    /// The cheapest usable link to `neighbor`.
+    pub fn best_to(&self, neighbor: NodeId) -> Option<Hop> {
+        self.hops().map(|(_, hop)| hop).filter(|hop| hop.node == neighbor).min_by_key(|hop| hop.ett)
+    }
+
+    pub fn is_busy(&self, ctx: &Context, label: LinkLabel) -> bool {
+        self.table.get(label).is_some_and(|link| link.is_busy(ctx))
+    }
+
+    pub fn mac(&self, label: LinkLabel) -> Option<Mac> {
+        self.table.get(label).map(|link| link.mac)
+    }
+
+    pub fn port(&self, id: PortId) -> Option<&Port> {
+        self.ports.get(&id).map(|state| &state.port)
+    }
+
+    pub fn port_of(&self, label: LinkLabel) -> Option<&Port> {
+        self.port(self.table.get(label)?.port)
+    }
+
+    pub fn port_count(&self) -> usize {
+        self.ports.len()
     }
 }

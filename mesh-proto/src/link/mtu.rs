@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::Time;
-use crate::context::{millis, secs};
+use crate::units::{millis, secs};
 
 const ROUND: Duration = millis(100);
 /// The time between checks of a link in use, while it carries what it claims and while it does not.
@@ -27,7 +27,7 @@ struct Search {
 }
 
 #[derive(Debug)]
-pub(crate) struct MtuProbe {
+pub(super) struct MtuProbe {
     /// What the link carries, if that is less than it claims.
     pub found: Option<u16>,
     claimed: u16,

@@ -4,10 +4,10 @@ use std::fmt::Display;
 
 use mesh_common::LinkLabel;
 
-use crate::Node;
-use crate::context::Timer;
+use super::{Links, News};
+use crate::context::{Context, Timer};
 use crate::event::EventKind;
-use crate::io::Write;
+use crate::io::{Alert, AlertCause, Write};
 use crate::path::Hop;
 use crate::view::LinkState;
 use crate::wire::Trouble;
@@ -15,72 +15,108 @@ use crate::wire::Trouble;
 /// How many hellos carry a change of state, since any one may be lost.
 const REPEATS: u32 = 2;
 
-impl Node {
+impl Links {
     /// The link as events name it.
-    pub(crate) fn link_subject(&self, label: LinkLabel) -> String {
-        let Some(link) = self.links.get(label) else { return String::new() };
+    pub(super) fn link_subject(&self, label: LinkLabel) -> String {
+        let Some(link) = self.table.get(label) else { return String::new() };
         match self.ports.get(&link.port) {
             Some(state) => format!("{} on {}", link.neighbor, state.port.name),
             None => link.neighbor.to_string(),
         }
     }
 
-    pub(crate) fn link_event(&mut self, kind: EventKind, label: LinkLabel, reason: impl Display) {
-        self.ctx.event(kind, self.link_subject(label), reason);
+    pub(super) fn link_event(
+        &mut self,
+        ctx: &mut Context,
+        kind: EventKind,
+        label: LinkLabel,
+        reason: impl Display,
+    ) {
+        ctx.event(kind, self.link_subject(label), reason);
     }
 
-    pub(crate) fn break_link(&mut self, label: LinkLabel, reason: impl Display) {
-        let Some(link) = self.links.get_mut(label).filter(|link| !link.hold.down) else { return };
-        link.hold.broke(self.ctx.now);
+    pub(super) fn break_link(&mut self, ctx: &mut Context, label: LinkLabel, reason: impl Display) {
+        let Some(link) = self.table.get_mut(label).filter(|link| !link.hold.down) else { return };
+        link.hold.broke(ctx.now);
         link.traffic.write_off(link.failures.lost_echoes);
         let port = link.port;
-        self.link_event(EventKind::LinkBroken, label, reason);
-        self.hurry_hellos(port, REPEATS);
-        self.review_link(label);
+        self.link_event(ctx, EventKind::LinkBroken, label, reason);
+        self.hurry_hellos(ctx, port, REPEATS);
+        self.review_link(ctx, label);
     }
 
-    pub(crate) fn review_links(&mut self) {
-        for label in self.links.iter().map(|link| link.label).collect::<Vec<_>>() {
-            self.review_link(label);
+    pub fn review_links(&mut self, ctx: &mut Context) {
+        for label in self.table.iter().map(|link| link.label).collect::<Vec<_>>() {
+            self.review_link(ctx, label);
         }
     }
 
     /// Brings everything that depends on a link up to date. It follows any change to the link.
-    pub(crate) fn review_link(&mut self, label: LinkLabel) {
-        let Some(link) = self.links.get_mut(label) else { return };
+    pub(super) fn review_link(&mut self, ctx: &mut Context, label: LinkLabel) {
+        let Some(link) = self.table.get_mut(label) else { return };
         let Some(port) = self.ports.get(&link.port).map(|state| &state.port) else { return };
         if !port.carrier && !link.hold.down {
-            return self.break_link(label, "the carrier is lost");
+            return self.break_link(ctx, label, "the carrier is lost");
         }
         link.drained =
             self.drains.iter().any(|it| it.neighbor == link.neighbor && it.interface == port.name);
-        link.signal.expire(self.ctx.now);
-        link.signal.confirm(self.ctx.settings.preemptive.threshold());
+        link.signal.expire(ctx.now);
+        link.signal.confirm(ctx.settings.preemptive.threshold());
         let (old_state, old_hop, was_weak) = (link.state, link.hop, link.was_weak);
         (link.state, link.was_weak) = (link.judge(), link.signal.is_weak());
-        link.hop = link.measure(&self.ctx, port);
+        link.hop = link.measure(ctx, port);
         let entry = link.entry(port);
         if link.written.as_ref() != Some(&entry) {
             link.written = Some(entry.clone());
-            self.ctx.write(Write::SetLink(entry));
+            ctx.write(Write::SetLink(entry));
         }
-        let due = link.next_due(&self.ctx, port);
-        self.ctx.wake_by(Timer::Link(label), due);
+        let due = link.next_due(ctx, port);
+        ctx.wake_by(Timer::Link(label), due);
         let (state, hop, weak) = (link.state, link.hop, link.was_weak);
         if state != old_state {
-            self.state_changed(label, old_state, state);
+            self.state_changed(ctx, label, old_state, state);
         }
         if weak != was_weak {
-            self.weakness_changed(label, weak);
+            self.weakness_changed(ctx, label, weak);
         }
-        self.hop_changed(label, old_hop, hop);
+        self.hop_changed(ctx, label, old_hop, hop);
     }
 
-    fn state_changed(&mut self, label: LinkLabel, old: LinkState, new: LinkState) {
-        let Some(link) = self.links.get_mut(label) else { return };
+    /// The trouble that an alert shows, if it is confirmed.
+    pub fn diagnose(&mut self, ctx: &mut Context, alert: &Alert) -> Option<Trouble> {
+        let link = self.table.get(alert.link);
+        match alert.cause {
+            AlertCause::DeadEnd => Some(Trouble::DeadEnd),
+            AlertCause::TooBig => {
+                let link = link?;
+                Some(Trouble::Mtu(link.usable_mtu(&self.ports.get(&link.port)?.port)))
+            }
+            AlertCause::Flagged => match link?.state {
+                LinkState::Down => Some(Trouble::Broken),
+                LinkState::Drained => Some(Trouble::Drained),
+                LinkState::Up | LinkState::Pending => None,
+            },
+            AlertCause::Weak => {
+                let level = Some(link?.signal.confirmed()).filter(|it| *it < alert.threshold);
+                // The link's echoes are the ping-pongs that confirm a fade, so they must be running.
+                self.link_used(ctx, alert.link);
+                self.review_link(ctx, alert.link);
+                level.map(Trouble::Weak)
+            }
+        }
+    }
+
+    fn state_changed(
+        &mut self,
+        ctx: &mut Context,
+        label: LinkLabel,
+        old: LinkState,
+        new: LinkState,
+    ) {
+        let Some(link) = self.table.get_mut(label) else { return };
         let port = link.port;
         // A receipt from a link that is still quiet gives the neighbour an exact start for its sums.
-        let receipt = (old == LinkState::Pending).then(|| link.traffic.receipt(self.ctx.now));
+        let receipt = (old == LinkState::Pending).then(|| link.traffic.receipt(ctx.now));
         let news = match (old, new) {
             (_, LinkState::Pending) => None,
             (_, LinkState::Down) if link.hold.down => None,
@@ -103,34 +139,40 @@ impl Node {
             _ => Some((EventKind::LinkUp, "hellos pass both ways")),
         };
         if let Some((kind, reason)) = news {
-            self.link_event(kind, label, reason);
+            self.link_event(ctx, kind, label, reason);
         }
         if let Some(receipt) = receipt {
-            self.send(label, receipt);
+            self.send(ctx, label, receipt);
         }
-        self.hurry_hellos(port, REPEATS);
+        self.hurry_hellos(ctx, port, REPEATS);
     }
 
-    fn weakness_changed(&mut self, label: LinkLabel, weak: bool) {
-        let Some(link) = self.links.get(label) else { return };
+    fn weakness_changed(&mut self, ctx: &mut Context, label: LinkLabel, weak: bool) {
+        let Some(link) = self.table.get(label) else { return };
         let (port, dbm) = (link.port, link.signal.latest().unwrap_or_default());
         if weak {
             let reason =
                 format_args!("its signal, now {dbm} dBm, is confirmed to be fading or weak");
-            self.link_event(EventKind::LinkWeak, label, reason);
+            self.link_event(ctx, EventKind::LinkWeak, label, reason);
         }
-        self.hurry_hellos(port, REPEATS);
+        self.hurry_hellos(ctx, port, REPEATS);
     }
 
-    /// Tells this node's own routes what a notice would tell another source.
-    fn hop_changed(&mut self, label: LinkLabel, old: Option<Hop>, new: Option<Hop>) {
-        let threshold = self.ctx.settings.preemptive.threshold();
+    /// Has this node's own routes told what a notice would tell another source.
+    fn hop_changed(
+        &mut self,
+        ctx: &mut Context,
+        label: LinkLabel,
+        old: Option<Hop>,
+        new: Option<Hop>,
+    ) {
+        let threshold = ctx.settings.preemptive.threshold();
         let weak = |hop: Hop| hop.signal < threshold;
         let trouble = match (old, new) {
             (None, None) => return,
             (Some(_), None) => Trouble::Broken,
             (None, Some(_)) => {
-                self.schedule_first_claim();
+                self.news.push_back(News::Usable);
                 Trouble::Over
             }
             (Some(old), Some(new)) if new.drained && !old.drained => Trouble::Drained,
@@ -141,6 +183,6 @@ impl Node {
             (Some(old), Some(new)) if old.mtu != new.mtu => Trouble::Mtu(new.mtu),
             _ => return,
         };
-        self.own_link_trouble(label, trouble);
+        self.news.push_back(News::Trouble(label, trouble));
     }
 }

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use crate::Time;
-use crate::context::{millis, secs};
+use crate::units::{millis, secs};
 
 /// The age at which a hello's weight has fallen to 1/e.
 const MEMORY: Duration = secs(180);
@@ -17,7 +17,7 @@ const SHORTEST_GAP: Duration = millis(5);
 const LONGEST_QUEUE: Duration = secs(2);
 
 #[derive(Debug, Default)]
-pub(crate) struct Stability {
+pub(super) struct Stability {
     heard: f64,
     sent: f64,
     last_heard: Option<Time>,

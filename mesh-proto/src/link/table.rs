@@ -5,14 +5,12 @@ use std::collections::BTreeMap;
 use mesh_common::{LinkLabel, MAX_LINKS};
 use rand::Rng;
 
-use super::Link;
+use super::{Link, Links};
 use crate::context::{Context, Timer};
 use crate::io::{Command, LinkEntry, Write};
-use crate::path::Hop;
-use crate::wire::Message;
-use crate::{Mac, Node, NodeId, PortId};
+use crate::{Mac, NodeId, PortId};
 
-pub(crate) struct Links {
+pub(super) struct Table {
     by_label: BTreeMap<LinkLabel, Link>,
     by_address: BTreeMap<(PortId, Mac), LinkLabel>,
     /// Labels are handed out in a circle from a random start, so none comes back soon, and a node
@@ -20,7 +18,7 @@ pub(crate) struct Links {
     last_label: u16,
 }
 
-impl Links {
+impl Table {
     pub fn new(ctx: &mut Context) -> Self {
         Self {
             by_label: BTreeMap::new(),
@@ -54,17 +52,6 @@ impl Links {
         self.by_address.range(all).map(|(_, label)| *label).collect()
     }
 
-    /// The link as a hop from this node, if routes may use it.
-    pub fn usable(&self, label: LinkLabel) -> Option<Hop> {
-        self.get(label)?.hop
-    }
-
-    /// The cheapest usable link to `neighbor`.
-    pub fn best_to(&self, neighbor: NodeId) -> Option<Hop> {
-        let hops = self.iter().filter(|link| link.neighbor == neighbor).filter_map(|link| link.hop);
-        hops.min_by_key(|hop| hop.ett)
-    }
-
     fn next_label(&mut self) -> Option<LinkLabel> {
         if self.by_label.len() >= usize::from(MAX_LINKS) {
             return None;
@@ -84,62 +71,42 @@ impl Links {
     }
 }
 
-impl Node {
+impl Links {
     /// The link to `neighbor` at this address, made if it is new.
-    pub(crate) fn link_for(
+    pub(super) fn link_for(
         &mut self,
+        ctx: &mut Context,
         port: PortId,
         mac: Mac,
         neighbor: NodeId,
     ) -> Option<LinkLabel> {
-        if let Some(label) = self.links.find(port, mac) {
-            if self.links.get(label)?.neighbor == neighbor {
+        if let Some(label) = self.table.find(port, mac) {
+            if self.table.get(label)?.neighbor == neighbor {
                 return Some(label);
             }
-            self.break_link(label, "the neighbour has another address now");
-            self.forget_link(label);
+            self.break_link(ctx, label, "the neighbour has another address now");
+            self.forget_link(ctx, label);
         }
-        let Some(label) = self.links.next_label() else {
-            self.ctx.table_full("links");
+        let Some(label) = self.table.next_label() else {
+            ctx.table_full("links");
             return None;
         };
-        self.links.insert(Link::new(&self.ctx, label, port, mac, neighbor));
+        self.table.insert(Link::new(ctx, label, port, mac, neighbor));
         Some(label)
     }
 
-    pub(crate) fn restore_link(&mut self, entry: LinkEntry) {
+    pub fn restore_link(&mut self, ctx: &mut Context, entry: LinkEntry) {
         let label = entry.label;
-        self.links.insert(Link::restored(&self.ctx, entry));
-        self.ctx.command(Command::ReadCounters(label));
-        self.ctx.wake_by(Timer::Link(label), self.ctx.now);
+        self.table.insert(Link::restored(ctx, entry));
+        ctx.command(Command::ReadCounters(label));
+        ctx.wake_by(Timer::Link(label), ctx.now);
     }
 
-    pub(crate) fn forget_link(&mut self, label: LinkLabel) {
-        if let Some(link) = self.links.by_label.remove(&label) {
-            self.links.by_address.remove(&(link.port, link.mac));
-            self.ctx.cancel(Timer::Link(label));
-            self.ctx.write(Write::RemoveLink(label));
-        }
-    }
-
-    /// Sends a message to the neighbour on a link.
-    pub(crate) fn send(&mut self, label: LinkLabel, message: impl Into<Message>) {
-        if let Some(link) = self.links.get(label) {
-            self.transmit(link.port, link.mac, &message.into());
-        }
-    }
-
-    /// The ports on which a flood has someone to reach.
-    pub(crate) fn flood_ports(&self) -> Vec<PortId> {
-        let reaches =
-            |port: &PortId| self.links.iter().any(|link| link.port == *port && link.hop.is_some());
-        self.ports.keys().copied().filter(reaches).collect()
-    }
-
-    pub(crate) fn broadcast(&mut self, message: impl Into<Message>) {
-        let message = message.into();
-        for port in self.flood_ports() {
-            self.flood_port(port, &message);
+    pub(super) fn forget_link(&mut self, ctx: &mut Context, label: LinkLabel) {
+        if let Some(link) = self.table.by_label.remove(&label) {
+            self.table.by_address.remove(&(link.port, link.mac));
+            ctx.cancel(Timer::Link(label));
+            ctx.write(Write::RemoveLink(label));
         }
     }
 }

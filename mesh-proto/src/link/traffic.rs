@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::Time;
-use crate::context::{millis, secs};
 use crate::io::LinkCounters;
+use crate::units::{millis, secs};
 use crate::wire::Receipt;
 
 /// The window of the byte rate.
@@ -15,7 +15,7 @@ const WINDOW: Duration = secs(1);
 const RECEIPT_GAPS: (Duration, Duration) = (millis(45), millis(500));
 
 #[derive(Debug)]
-pub(crate) struct Traffic {
+pub(super) struct Traffic {
     pub counters: LinkCounters,
     /// The readings of the last [`WINDOW`], and one before it.
     history: VecDeque<(Time, LinkCounters)>,
@@ -34,7 +34,7 @@ pub(crate) struct Traffic {
 
 /// What a receipt showed.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Progress {
+pub(super) struct Progress {
     pub rising: bool,
     pub lost: u64,
 }

@@ -5,14 +5,14 @@ use std::time::Duration;
 use mesh_common::LinkLabel;
 use rand::Rng;
 
-use super::Link;
-use crate::context::{Context, Timer, millis, secs};
+use super::{Link, Links, Probe};
+use crate::context::{Context, Timer};
 use crate::event::{Counter, EventKind};
 use crate::io::{Command, LinkCounters, Port, RadioReading};
-use crate::probe::Probe;
+use crate::units::{millis, secs};
 use crate::view::LinkState;
 use crate::wire::Receipt;
-use crate::{Mac, Node, PortId, Time};
+use crate::{Mac, PortId, Time};
 
 /// How long a link counts as carrying traffic after its last packet.
 const LINGER: Duration = millis(1500);
@@ -82,19 +82,18 @@ impl Link {
     }
 }
 
-impl Node {
-    pub(crate) fn watch_link(&mut self, label: LinkLabel) {
-        let Some(link) = self.links.get_mut(label) else { return };
-        let (now, has_port) = (self.ctx.now, self.ports.contains_key(&link.port));
+impl Links {
+    pub fn watch_link(&mut self, ctx: &mut Context, label: LinkLabel) {
+        let Some(link) = self.table.get_mut(label) else { return };
+        let (now, has_port) = (ctx.now, self.ports.contains_key(&link.port));
         let silence = now - link.last_heard;
-        if (link.hold.down && silence >= FORGET_AFTER)
-            || (!has_port && silence >= link.grace(&self.ctx))
+        if (link.hold.down && silence >= FORGET_AFTER) || (!has_port && silence >= link.grace(ctx))
         {
-            return self.forget_link(label);
+            return self.forget_link(ctx, label);
         }
         if !has_port {
             // It was restored, and the driver has yet to name its port.
-            return self.ctx.wake_within(Timer::Link(label), secs(1));
+            return ctx.wake_within(Timer::Link(label), secs(1));
         }
         if link.active_until.take_if(|until| *until <= now).is_some() {
             // Writing the entry again arms the sighting that ends the idleness.
@@ -105,43 +104,41 @@ impl Node {
         }
         let lost = link.echoes.expire(now);
         if lost > 0 {
-            self.ctx.add(Counter::EchoesLost, lost as usize);
+            ctx.add(Counter::EchoesLost, lost as usize);
             link.failures.echoes_lost(now, lost);
             link.signal.pong_missed();
         }
-        if silence >= link.grace(&self.ctx) {
+        if silence >= link.grace(ctx) {
             self.break_link(
+                ctx,
                 label,
                 format_args!("its daemon has been silent for {} s", silence.as_secs()),
             );
         }
-        self.send_link_probes(label);
-        self.weigh_failures(label);
+        self.send_link_probes(ctx, label);
+        self.weigh_failures(ctx, label);
     }
 
-    fn send_link_probes(&mut self, label: LinkLabel) {
-        let link_count = self.links.iter().count() as u32;
-        let Some(link) = self.links.get_mut(label) else { return };
+    fn send_link_probes(&mut self, ctx: &mut Context, label: LinkLabel) {
+        let link_count = self.table.iter().count() as u32;
+        let Some(link) = self.table.get_mut(label) else { return };
         let Some(port) = self.ports.get(&link.port).map(|state| &state.port) else { return };
-        let now = self.ctx.now;
+        let now = ctx.now;
         let mut probes = Vec::new();
-        if link.next_echo(&self.ctx, port).is_some_and(|due| due <= now) {
-            let nonce = self.ctx.rng.random();
+        if link.next_echo(ctx, port).is_some_and(|due| due <= now) {
+            let nonce = ctx.rng.random();
             link.last_echo = now;
             link.echoes.send(now, nonce);
             probes.push((Probe::Echo { link: label, nonce }, 0));
             if link.is_active() {
-                self.ctx.command(Command::ReadCounters(label));
+                ctx.command(Command::ReadCounters(label));
             }
         }
         if link.next_mtu_round(port).is_some_and(|due| due <= now) {
-            let sizes = link.mtu.round(
-                now,
-                link.claimed_mtu(port),
-                link.is_active() && link.is_busy(&self.ctx),
-            );
+            let sizes =
+                link.mtu.round(now, link.claimed_mtu(port), link.is_active() && link.is_busy(ctx));
             let bits: f64 = sizes.iter().map(|size| f64::from(*size) * 8.0).sum();
-            let one_way = bits / link.bitrate(&self.ctx, port).bits_per_second();
+            let one_way = bits / link.bitrate(ctx, port).bits_per_second();
             // Idle links share one allowance, since they share the air.
             let sharing = if link.is_active() { 1 } else { link_count };
             link.mtu.pace(now, Duration::from_secs_f64(2.0 * one_way) * sharing);
@@ -149,70 +146,69 @@ impl Node {
         }
         let there_and_back = [label, link.peer.label];
         for (probe, size) in probes {
-            self.send_probe(&there_and_back, &probe, size.into());
+            self.send_probe(ctx, &there_and_back, &probe, size.into());
         }
     }
 
     /// Breaks the link if its run of failures is long enough, and reviews it either way.
-    fn weigh_failures(&mut self, label: LinkLabel) {
-        let Some(link) = self.links.get_mut(label) else { return };
-        let (run, threshold) = (link.failures.run(), link.failure_threshold(&self.ctx));
-        let car = &self.ctx.settings.car;
+    fn weigh_failures(&mut self, ctx: &mut Context, label: LinkLabel) {
+        let Some(link) = self.table.get_mut(label) else { return };
+        let (run, threshold) = (link.failures.run(), link.failure_threshold(ctx));
+        let car = &ctx.settings.car;
         if link.hold.down {
             if run > threshold.saturating_sub(car.base) {
                 link.hold.failed();
             }
         } else if link.failures.reach(car, threshold) {
-            let congestion = link.congestion(&self.ctx).unwrap_or(0.0);
+            let congestion = link.congestion(ctx).unwrap_or(0.0);
             let reason = format_args!(
                 "{run} failures in a row reached the threshold of {threshold} at congestion {congestion:.2}"
             );
-            return self.break_link(label, reason);
-        } else if run >= car.base && link.is_busy(&self.ctx) {
+            return self.break_link(ctx, label, reason);
+        } else if run >= car.base && link.is_busy(ctx) {
             let reason = format_args!(
                 "{run} failures in a row are put down to congestion; it takes {threshold}"
             );
-            self.ctx.rare_event(EventKind::LinkCongested, self.link_subject(label), reason);
+            ctx.rare_event(EventKind::LinkCongested, self.link_subject(label), reason);
         }
-        self.review_link(label);
+        self.review_link(ctx, label);
     }
 
-    pub(crate) fn echo_returned(&mut self, label: LinkLabel, nonce: u32) {
-        let Some(link) = self.links.get_mut(label) else { return };
+    pub(super) fn echo_returned(&mut self, ctx: &mut Context, label: LinkLabel, nonce: u32) {
+        let Some(link) = self.table.get_mut(label) else { return };
         // Loss in an outage or a full queue says nothing about the link on an ordinary day.
-        let working = !link.hold.down && !link.is_busy(&self.ctx);
-        if link.echoes.answer(self.ctx.now, nonce, working) {
+        let working = !link.hold.down && !link.is_busy(ctx);
+        if link.echoes.answer(ctx.now, nonce, working) {
             link.failures.clear();
-            link.hold.worked(self.ctx.now);
-            self.review_link(label);
+            link.hold.worked(ctx.now);
+            self.review_link(ctx, label);
         }
     }
 
-    pub(crate) fn mtu_probe_returned(&mut self, label: LinkLabel, size: u16) {
-        let Some(link) = self.links.get_mut(label) else { return };
+    pub(super) fn mtu_probe_returned(&mut self, ctx: &mut Context, label: LinkLabel, size: u16) {
+        let Some(link) = self.table.get_mut(label) else { return };
         let before = link.mtu.found;
-        link.mtu.passed(self.ctx.now, size);
+        link.mtu.passed(ctx.now, size);
         if let Some(found) = link.mtu.found.filter(|found| Some(*found) != before) {
             let reason =
                 format_args!("it silently drops frames over {found} bytes, so that is its MTU");
-            self.link_event(EventKind::LinkMtu, label, reason);
+            self.link_event(ctx, EventKind::LinkMtu, label, reason);
         }
-        self.review_link(label);
+        self.review_link(ctx, label);
     }
 
     /// Starts or prolongs the fast probing of a link.
-    pub(crate) fn link_used(&mut self, label: LinkLabel) {
-        let Some(link) = self.links.get_mut(label) else { return };
-        if link.active_until.replace(self.ctx.now + LINGER).is_none() {
-            self.ctx.command(Command::ReadCounters(label));
-            self.review_link(label);
+    pub fn link_used(&mut self, ctx: &mut Context, label: LinkLabel) {
+        let Some(link) = self.table.get_mut(label) else { return };
+        if link.active_until.replace(ctx.now + LINGER).is_none() {
+            ctx.command(Command::ReadCounters(label));
+            self.review_link(ctx, label);
         }
     }
 
-    /// Takes the counters that [`Command::ReadCounters`] asked for.
-    pub fn handle_counters(&mut self, now: Time, label: LinkLabel, counters: LinkCounters) {
-        self.advance(now);
-        let Some(link) = self.links.get_mut(label) else { return };
+    pub fn handle_counters(&mut self, ctx: &mut Context, label: LinkLabel, counters: LinkCounters) {
+        let now = ctx.now;
+        let Some(link) = self.table.get_mut(label) else { return };
         let before = link.traffic.read(now, counters);
         if !link.is_active() {
             return;
@@ -220,7 +216,7 @@ impl Node {
         if counters != before {
             link.active_until = Some(now + LINGER);
         }
-        let car = &self.ctx.settings.car;
+        let car = &ctx.settings.car;
         // A queue that fills on the way here drowns echoes and receipts before any delay shows. A
         // neighbour that could not hear us would stop sending, so its packets vouch for the link.
         if car.enabled && counters.rx_packets > before.rx_packets {
@@ -230,45 +226,51 @@ impl Node {
         link.failures.packets_lost(car, now, refused);
         if link.state != LinkState::Down && link.traffic.receipt_is_due(now) {
             let receipt = link.traffic.receipt(now);
-            self.send(label, receipt);
+            self.send(ctx, label, receipt);
         }
-        self.weigh_failures(label);
+        self.weigh_failures(ctx, label);
     }
 
-    pub(crate) fn handle_receipt(&mut self, label: LinkLabel, receipt: &Receipt) {
-        let Some(link) = self.links.get_mut(label) else { return };
-        let (now, car) = (self.ctx.now, &self.ctx.settings.car);
-        let in_flight = link.echoes.timeout() + self.ctx.settings.links.echo_interval;
+    pub(super) fn handle_receipt(
+        &mut self,
+        ctx: &mut Context,
+        label: LinkLabel,
+        receipt: &Receipt,
+    ) {
+        let Some(link) = self.table.get_mut(label) else { return };
+        let (now, car) = (ctx.now, &ctx.settings.car);
+        let in_flight = link.echoes.timeout() + ctx.settings.links.echo_interval;
         let progress = link.traffic.acknowledge(now, receipt, in_flight);
         if car.enabled && progress.rising {
             link.failures.clear();
-            if progress.lost > 0 && link.is_busy(&self.ctx) {
+            if progress.lost > 0 && link.is_busy(ctx) {
                 let reason = "lost packets are put down to congestion, since others still arrive";
-                self.ctx.rare_event(EventKind::LinkCongested, self.link_subject(label), reason);
+                ctx.rare_event(EventKind::LinkCongested, self.link_subject(label), reason);
             }
         } else {
             link.failures.packets_lost(car, now, progress.lost);
         }
-        self.weigh_failures(label);
+        self.weigh_failures(ctx, label);
     }
 
-    /// Takes what a radio says about a link. Returns false if there is no such link.
+    /// `recovery_time` is how long a search takes. Returns false if there is no such link.
     pub fn handle_reading(
         &mut self,
-        now: Time,
+        ctx: &mut Context,
         port: PortId,
         mac: Mac,
         reading: RadioReading,
+        recovery_time: Duration,
     ) -> bool {
-        self.advance(now);
-        let link = self.links.find(port, mac).and_then(|label| self.links.get_mut(label));
+        let now = ctx.now;
+        let link = self.table.find(port, mac).and_then(|label| self.table.get_mut(label));
         let Some(link) = link else { return false };
         if let Some(signal) = reading.signal {
-            let threshold = self.ctx.settings.preemptive.threshold();
+            let threshold = ctx.settings.preemptive.threshold();
             let dipped = link.signal.projected() < threshold && !link.signal.is_weak();
-            link.signal.read(now, signal, self.searches.recovery_time());
+            link.signal.read(now, signal, recovery_time);
             if dipped && link.signal.projected() >= threshold {
-                self.ctx.count(Counter::FadesDismissed);
+                ctx.count(Counter::FadesDismissed);
             }
         }
         let busy = reading.busy.filter(|busy| (0.0..=1.0).contains(busy));
@@ -277,10 +279,10 @@ impl Node {
         let given_up = reading.failures.unwrap_or(0);
         link.traffic.radio_gave_up(given_up);
         if link.is_active() {
-            link.failures.packets_lost(&self.ctx.settings.car, now, given_up.into());
+            link.failures.packets_lost(&ctx.settings.car, now, given_up.into());
         }
         let label = link.label;
-        self.weigh_failures(label);
+        self.weigh_failures(ctx, label);
         true
     }
 }

@@ -5,15 +5,16 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::search::{Effort, Progress};
-use super::{Measured, Policy};
-use crate::context::secs;
+use super::{Measured, Policies, Policy};
 use crate::event::{Counter, EventKind};
 use crate::io::{Class, Command, RouteEntry, RouteKey, Want, Write};
+use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::rule::Rule;
-use crate::view::{self, PolicyState};
+use crate::units::secs;
+use crate::view::PolicyState;
 use crate::wire::Stamp;
-use crate::{Node, NodeId, Time};
+use crate::{NodeId, Time};
 
 const MAX_BINDINGS: usize = 1024;
 /// The share by which a route that fits must be beaten before it is left. Delay and load are noisy.
@@ -71,21 +72,21 @@ fn is_preferred(policy: &Policy, route: &Measured) -> bool {
         && !route.tallies.is_shunned()
 }
 
-impl Node {
+impl Policies {
     /// Notes traffic for `key`, and binds it if it is new. Returns false if that cannot be done.
-    pub(crate) fn policy_used(&mut self, key: RouteKey) -> bool {
-        let now = self.ctx.now;
-        if let Some(binding) = self.policies.bindings.get_mut(&key) {
+    pub fn policy_used(&mut self, mesh: &mut Mesh, key: RouteKey) -> bool {
+        let now = mesh.ctx.now;
+        if let Some(binding) = self.bindings.get_mut(&key) {
             (binding.used, binding.armed) = (now, false);
             return true;
         }
-        let known = self.routes.by_tag.get(&key.node).map(|node| node.0);
-        let target = known.or_else(|| self.leftovers.address_of(key.node));
-        let Some(target) = target.filter(|_| self.policies.table.contains_key(&key.class)) else {
+        let known = mesh.routes.tagged(key.node).map(|node| node.0);
+        let target = known.or_else(|| mesh.directory.leftover_address(key.node));
+        let Some(target) = target.filter(|_| self.table.contains_key(&key.class)) else {
             return false;
         };
-        if self.policies.bindings.len() >= MAX_BINDINGS {
-            self.ctx.table_full("policy routes");
+        if self.bindings.len() >= MAX_BINDINGS {
+            mesh.ctx.table_full("policy routes");
             return false;
         }
         let binding = Binding {
@@ -103,45 +104,51 @@ impl Node {
             installed: None,
             holding: false,
         };
-        self.policies.bindings.insert(key, binding);
-        match self.reconsider(key, "it was in the cache") {
-            true => self.send_check(key),
-            false => self.search_for(key, Effort::Full),
+        self.bindings.insert(key, binding);
+        match self.reconsider(mesh, key, "it was in the cache") {
+            true => self.send_check(mesh, key),
+            false => self.search_for(mesh, key, Effort::Full),
         }
         true
     }
 
     /// A packet of a policy is held.
-    pub(crate) fn policy_miss(&mut self, key: RouteKey) {
+    pub fn policy_miss(&mut self, mesh: &mut Mesh, key: RouteKey) {
         // The ordinary route keeps the node's prefixes known, and is there to fall back on.
-        if let Some(node) = self.routes.by_tag.get(&key.node).copied() {
-            self.want(node);
+        if let Some(node) = mesh.routes.tagged(key.node) {
+            mesh.want(node);
         }
-        let lost = self.policies.bindings.get(&key).is_some_and(|known| known.installed.is_some());
-        if !self.policy_used(key) || (lost && !self.policies.releases.take(self.ctx.now)) {
-            return self.ctx.command(Command::Reject(Want::Route(key)));
+        let lost = self.bindings.get(&key).is_some_and(|known| known.installed.is_some());
+        if !self.policy_used(mesh, key) || (lost && !self.releases.take(mesh.ctx.now)) {
+            return mesh.ctx.command(Command::Reject(Want::Route(key)));
         }
-        let Some(binding) = self.policies.bindings.get_mut(&key) else { return };
+        let Some(binding) = self.bindings.get_mut(&key) else { return };
         (binding.holding, binding.installed) = (true, None);
-        if let Some((policy, state)) = self.policies.table.get_mut(&key.class) {
+        if let Some((policy, state)) = self.table.get_mut(&key.class) {
             state.rejected_packets += u64::from(policy.reject && binding.nothing_fits);
         }
-        self.apply_binding(key);
+        self.apply_binding(mesh, key);
     }
 
-    pub(super) fn search_for(&mut self, key: RouteKey, effort: Effort) {
+    pub(super) fn search_for(&mut self, mesh: &mut Mesh, key: RouteKey, effort: Effort) {
         let Some((policy, binding)) = self.bound(key) else { return };
         let (target, rule) = (binding.target, policy.rule.clone());
-        if self.open_rule_search(target, &rule, effort).is_none() {
-            self.search_progressed(target, &rule, Progress::Ended);
+        if self.open_rule_search(mesh, target, &rule, effort).is_none() {
+            self.search_progressed(mesh, target, &rule, Progress::Ended);
         }
     }
 
     pub(super) fn bound(&self, key: RouteKey) -> Option<(&Policy, &Binding)> {
-        Some((&self.policies.table.get(&key.class)?.0, self.policies.bindings.get(&key)?))
+        Some((&self.table.get(&key.class)?.0, self.bindings.get(&key)?))
     }
 
-    pub(super) fn search_progressed(&mut self, target: IpAddr, rule: &Rule, progress: Progress) {
+    pub(super) fn search_progressed(
+        &mut self,
+        mesh: &mut Mesh,
+        target: IpAddr,
+        rule: &Rule,
+        progress: Progress,
+    ) {
         for key in self.binding_keys() {
             let concerned = |(policy, binding): &(&Policy, &Binding)| {
                 binding.target == target && policy.rule == *rule
@@ -151,16 +158,21 @@ impl Node {
             let gives_up =
                 progress == Progress::Ended || progress == Progress::Slow && !policy.reject;
             let lacks = binding.fitting(rule).is_none() && !binding.nothing_fits;
-            if !self.reconsider(key, "a search found it") && lacks && gives_up {
-                self.declare_nothing_fits(key);
+            if !self.reconsider(mesh, key, "a search found it") && lacks && gives_up {
+                self.declare_nothing_fits(mesh, key);
             }
         }
     }
 
     /// Takes the best cached route, unless the present one is as good. Returns whether it did.
-    pub(super) fn reconsider(&mut self, key: RouteKey, reason: impl Display) -> bool {
+    pub(super) fn reconsider(
+        &mut self,
+        mesh: &mut Mesh,
+        key: RouteKey,
+        reason: impl Display,
+    ) -> bool {
         let Some((policy, binding)) = self.bound(key) else { return false };
-        let (rule, cached) = (&policy.rule, self.policies.cached(binding.target, &policy.rule));
+        let (rule, cached) = (&policy.rule, self.cached(binding.target, &policy.rule));
         let arrives = |route: &&Measured| route.path.last().tag() == key.node;
         let Some(best) = pick(policy, cached).filter(arrives) else { return false };
         let stays = binding.fitting(rule).is_some_and(|present| {
@@ -176,19 +188,24 @@ impl Node {
             Some(old) => format!("on the old route {}", rule.breaches(&old.tallies)),
             None => reason.to_string(),
         };
-        let (best, now) = (best.clone(), self.ctx.now);
-        self.policy_event(EventKind::PolicyRoute, key, format_args!("{reason}; now {}", best.path));
-        if let Some(binding) = self.policies.bindings.get_mut(&key) {
+        let (best, now) = (best.clone(), mesh.ctx.now);
+        self.policy_event(
+            mesh,
+            EventKind::PolicyRoute,
+            key,
+            format_args!("{reason}; now {}", best.path),
+        );
+        if let Some(binding) = self.bindings.get_mut(&key) {
             (binding.taken, binding.route) = (Some((now, best.clone())), Some(best));
             binding.nothing_fits = false;
         }
-        self.apply_binding(key);
+        self.apply_binding(mesh, key);
         true
     }
 
-    fn declare_nothing_fits(&mut self, key: RouteKey) {
-        let Some((policy, state)) = self.policies.table.get_mut(&key.class) else { return };
-        let Some(binding) = self.policies.bindings.get_mut(&key) else { return };
+    fn declare_nothing_fits(&mut self, mesh: &mut Mesh, key: RouteKey) {
+        let Some((policy, state)) = self.table.get_mut(&key.class) else { return };
+        let Some(binding) = self.bindings.get_mut(&key) else { return };
         binding.nothing_fits = true;
         let (kind, counter, count, outcome) = match policy.reject {
             true => (
@@ -205,87 +222,86 @@ impl Node {
             ),
         };
         *count += 1;
-        self.ctx.count(counter);
+        mesh.ctx.count(counter);
         let lapse = binding.route.take().map(|old| policy.rule.breaches(&old.tallies));
         let lapse = lapse.map(|lapse| format!("on the old route {lapse}; ")).unwrap_or_default();
         let reason = format!("{lapse}no route fits `{}`, so its traffic {outcome}", policy.rule);
-        self.policy_event(kind, key, reason);
-        self.apply_binding(key);
+        self.policy_event(mesh, kind, key, reason);
+        self.apply_binding(mesh, key);
     }
 
-    fn policy_event(&mut self, kind: EventKind, key: RouteKey, reason: impl Display) {
+    fn policy_event(
+        &mut self,
+        mesh: &mut Mesh,
+        kind: EventKind,
+        key: RouteKey,
+        reason: impl Display,
+    ) {
         let Some((policy, binding)) = self.bound(key) else { return };
         let (target, reason) = (binding.target, format!("policy {}: {reason}", policy.name));
-        self.ctx.event(kind, target, reason);
+        mesh.ctx.event(kind, target, reason);
     }
 
     /// The path that a binding's packets should take now.
-    fn path_for(&self, key: RouteKey) -> Option<&Path> {
+    fn path_for<'a>(&'a self, mesh: &'a Mesh, key: RouteKey) -> Option<&'a Path> {
         let (policy, binding) = self.bound(key)?;
         if policy.reject {
             return binding.fitting(&policy.rule).map(|route| &route.path);
         }
         let flowing = binding.nothing_fits || binding.installed.is_some();
-        let ordinary = || self.routes.active(*self.routes.by_tag.get(&key.node)?);
+        let ordinary = || mesh.routes.active(mesh.routes.tagged(key.node)?);
         binding.route.as_ref().map(|route| &route.path).or_else(|| ordinary().filter(|_| flowing))
     }
 
     /// Brings the forwarding plane and the held packets into line with a binding.
-    pub(super) fn apply_binding(&mut self, key: RouteKey) {
-        let threshold = self.ctx.settings.preemptive.threshold();
-        let entry = self.path_for(key).map(|path| path.entry(threshold));
-        let Some(binding) = self.policies.bindings.get_mut(&key) else { return };
+    pub(super) fn apply_binding(&mut self, mesh: &mut Mesh, key: RouteKey) {
+        let threshold = mesh.ctx.settings.preemptive.threshold();
+        let entry = self.path_for(mesh, key).map(|path| path.entry(threshold));
+        let Some(binding) = self.bindings.get_mut(&key) else { return };
         let decided = entry.is_some() || binding.nothing_fits;
-        if (decided && self.leftovers.adopt_route(key)) || entry != binding.installed {
+        if (decided && mesh.routes.adopt_leftover(key)) || entry != binding.installed {
             (binding.installed, binding.armed) = (entry.clone(), true);
-            self.ctx
+            mesh.ctx
                 .write(entry.map_or(Write::RemoveRoute(key), |entry| Write::SetRoute(key, entry)));
         }
         if decided && std::mem::take(&mut binding.holding) {
             let answer =
                 if binding.installed.is_some() { Command::Release } else { Command::Reject };
-            self.ctx.command(answer(Want::Route(key)));
+            mesh.ctx.command(answer(Want::Route(key)));
         }
     }
 
     /// Traffic that has fallen back follows the ordinary route as that changes.
-    pub(crate) fn ordinary_route_changed(&mut self, node: NodeId) {
+    pub fn ordinary_route_changed(&mut self, mesh: &mut Mesh, node: NodeId) {
         let of_node = |class| RouteKey { node: node.tag(), class: Class(class) };
-        let keys = self.policies.bindings.range(of_node(0)..=of_node(u8::MAX)).map(|(key, _)| *key);
+        let keys = self.bindings.range(of_node(0)..=of_node(u8::MAX)).map(|(key, _)| *key);
         for key in keys.collect::<Vec<_>>() {
-            self.apply_binding(key);
+            self.apply_binding(mesh, key);
         }
     }
 
-    pub(super) fn unbind(&mut self, key: RouteKey) {
-        let Some(binding) = self.policies.bindings.remove(&key) else { return };
+    pub(super) fn unbind(&mut self, mesh: &mut Mesh, key: RouteKey) {
+        let Some(binding) = self.bindings.remove(&key) else { return };
         if binding.installed.is_some() {
-            self.ctx.write(Write::RemoveRoute(key));
+            mesh.ctx.write(Write::RemoveRoute(key));
         }
         if binding.holding {
-            self.ctx.command(Command::Release(Want::Route(key)));
+            mesh.ctx.command(Command::Release(Want::Route(key)));
         }
     }
 
-    /// What has become of a policy's traffic.
     pub fn policy_state(&self, class: Class) -> PolicyState {
-        let bindings = self.policies.bindings.iter().filter(|(key, _)| key.class == class);
+        let bindings = self.bindings.iter().filter(|(key, _)| key.class == class);
         let unfit = bindings.clone().filter(|(_, binding)| binding.nothing_fits).count();
-        let state = self.policies.table.get(&class).map(|(_, state)| state.clone());
+        let state = self.table.get(&class).map(|(_, state)| state.clone());
         PolicyState { destinations: bindings.count(), unfit, ..state.unwrap_or_default() }
     }
 
-    /// The routes that policies' traffic takes, one for each prefix of its node.
-    pub(crate) fn policy_routes(&self) -> Vec<view::Route> {
-        let rows = |key: &RouteKey| {
-            let ((policy, binding), path) = (self.bound(*key)?, self.path_for(*key)?);
-            let prefixes = &self.routes.get(path.last())?.prefixes;
-            Some(prefixes.iter().map(|prefix| view::Route {
-                in_use: binding.is_in_use(self.ctx.now),
-                policy: Some(policy.name.clone()),
-                ..self.show_route(prefix, path)
-            }))
-        };
-        self.policies.bindings.keys().filter_map(rows).flatten().collect()
+    /// Each binding's policy and path, and whether it is in use.
+    pub fn routes<'a>(&'a self, mesh: &'a Mesh) -> impl Iterator<Item = (&'a str, &'a Path, bool)> {
+        self.bindings.keys().filter_map(|key| {
+            let ((policy, binding), path) = (self.bound(*key)?, self.path_for(mesh, *key)?);
+            Some((policy.name.as_str(), path, binding.is_in_use(mesh.ctx.now)))
+        })
     }
 }

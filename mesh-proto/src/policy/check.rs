@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use mesh_common::LinkLabel;
 
-use super::Measured;
 use super::binding::{Binding, FIRST_GAP};
 use super::search::Effort;
-use crate::context::secs;
+use super::{Measured, Policies};
+use crate::Time;
 use crate::event::Counter;
 use crate::io::{RouteKey, Write};
-use crate::route::{IN_USE, WANTED};
+use crate::mesh::Mesh;
+use crate::route::{IN_USE, WANTED, apply, dead_ends};
 use crate::rule::Metric;
-use crate::trouble::{apply, dead_ends};
+use crate::units::secs;
 use crate::wire::{Notice, RuleCheck, RuleReply, Stamp, Survey, Trouble};
-use crate::{Node, Time};
 
 /// A route that stops fitting this soon after it was taken may be spoiled by the traffic itself.
 const SOON: Duration = secs(5);
@@ -34,68 +34,68 @@ impl Binding {
     }
 }
 
-impl Node {
-    pub(super) fn tend_binding(&mut self, key: RouteKey) {
-        let (now, longest) = (self.ctx.now, self.ctx.settings.discovery.refresh_interval);
-        let Some(binding) = self.policies.bindings.get_mut(&key) else { return };
+impl Policies {
+    pub(super) fn tend_binding(&mut self, mesh: &mut Mesh, key: RouteKey) {
+        let (now, longest) = (mesh.ctx.now, mesh.ctx.settings.discovery.refresh_interval);
+        let Some(binding) = self.bindings.get_mut(&key) else { return };
         if now - binding.used >= WANTED {
-            return self.unbind(key);
+            return self.unbind(mesh, key);
         }
         if let Some(entry) = binding.installed.clone().filter(|_| !binding.armed) {
             binding.armed = true;
-            self.ctx.write(Write::SetRoute(key, entry));
+            mesh.ctx.write(Write::SetRoute(key, entry));
         }
         if !binding.is_in_use(now) {
             return;
         }
         if now >= binding.next_search {
             binding.gap = (binding.gap * 2).min(longest);
-            binding.next_search = now + self.ctx.jitter(binding.gap, 0.8, 1.0);
-            self.search_for(key, Effort::OneQuery);
+            binding.next_search = now + mesh.ctx.jitter(binding.gap, 0.8, 1.0);
+            self.search_for(mesh, key, Effort::OneQuery);
         }
-        self.send_check(key);
-        self.apply_binding(key);
+        self.send_check(mesh, key);
+        self.apply_binding(mesh, key);
     }
 
-    pub(super) fn send_check(&mut self, key: RouteKey) {
+    pub(super) fn send_check(&mut self, mesh: &mut Mesh, key: RouteKey) {
         let Some((policy, Binding { route: Some(route), .. })) = self.bound(key) else { return };
-        let survey = self.survey(policy.rule.clone(), route.path.clone());
-        if let Some(binding) = self.policies.bindings.get_mut(&key) {
+        let survey = self.survey(mesh, policy.rule.clone(), route.path.clone());
+        if let Some(binding) = self.bindings.get_mut(&key) {
             binding.check = Some(survey.stamp);
         }
-        self.ctx.count(Counter::RuleChecksSent);
-        self.send(survey.path.hops[0].label, RuleCheck { survey });
+        mesh.ctx.count(Counter::RuleChecksSent);
+        mesh.send(survey.path.hops[0].label, RuleCheck { survey });
     }
 
-    pub(crate) fn handle_rule_check(&mut self, label: LinkLabel, mut check: RuleCheck) {
+    pub fn handle_rule_check(&mut self, mesh: &mut Mesh, label: LinkLabel, mut check: RuleCheck) {
         let Survey { stamp, rule, min_signal, path, tallies } = &mut check.survey;
-        let Some((back, next)) = self.step_along(label, path) else { return };
-        let Some((hop, link)) = self.arrival(label, *min_signal) else { return };
+        let Some((back, next)) = mesh.step_along(label, path) else { return };
+        let Some((hop, link)) = mesh.links.arrival(&mesh.ctx, label, *min_signal) else { return };
         if back.hops.len() != tallies.links() + 1 {
             return;
         }
         if rule.gathers(Metric::Delay) {
-            self.time_link(label);
+            mesh.links.time_link(&mut mesh.ctx, label);
         }
         path.hops[tallies.links()] = hop;
-        rule.extend(tallies, &link, &self.node_facts());
+        rule.extend(tallies, &link, &mesh.links.node_facts(&mesh.ctx, self.battery_percent));
         match next {
-            Some(next) => self.send(next, check),
+            Some(next) => mesh.send(next, check),
             None => {
                 let (stamp, path, tallies) = (*stamp, path.reversed(), tallies.clone());
-                self.send(label, RuleReply { stamp, path, tallies, prefix_len: 0 });
+                mesh.send(label, RuleReply { stamp, path, tallies, prefix_len: 0 });
             }
         }
     }
 
     /// Takes a reply, if it is to one of this node's checks.
-    pub(super) fn check_returned(&mut self, stamp: Stamp, fresh: &Measured) {
-        let (now, longest) = (self.ctx.now, self.ctx.settings.discovery.refresh_interval);
-        let mut bindings = self.policies.bindings.iter_mut();
+    pub(super) fn check_returned(&mut self, mesh: &mut Mesh, stamp: Stamp, fresh: &Measured) {
+        let (now, longest) = (mesh.ctx.now, mesh.ctx.settings.discovery.refresh_interval);
+        let mut bindings = self.bindings.iter_mut();
         let Some((&key, binding)) = bindings.find(|(_, it)| it.check == Some(stamp)) else {
             return;
         };
-        let Some((policy, _)) = self.policies.table.get(&key.class) else { return };
+        let Some((policy, _)) = self.table.get(&key.class) else { return };
         let (rule, reject) = (policy.rule.clone(), policy.reject);
         let same = |route: &Measured| route.path.same_links(&fresh.path);
         let sound = rule.is_sound(&fresh.tallies, fresh.path.hops.len());
@@ -116,23 +116,23 @@ impl Node {
             binding.damping = (wait * 2).clamp(FIRST_GAP.min(longest), longest);
             (binding.gap, binding.next_search) = (FIRST_GAP, now + wait.max(FIRST_GAP));
         }
-        self.policies.sift_cache(|cached_under, route| {
+        self.sift_cache(|cached_under, route| {
             if *cached_under == rule && same(route) {
                 *route = fresh.clone();
             }
             true
         });
         if lapsed && wait.is_zero() {
-            self.search_for(key, Effort::Full);
+            self.search_for(mesh, key, Effort::Full);
         }
-        self.apply_binding(key);
+        self.apply_binding(mesh, key);
     }
 
     /// Applies a route error or warning to the cache and to the routes in use.
-    pub(crate) fn policy_trouble(&mut self, notice: &Notice) {
-        let (now, link, trouble) = (self.ctx.now, notice.link, notice.trouble);
+    pub fn policy_trouble(&mut self, mesh: &mut Mesh, notice: &Notice) {
+        let (now, link, trouble) = (mesh.ctx.now, notice.link, notice.trouble);
         if trouble == Trouble::Over {
-            let detoured = self.policies.bindings.values_mut().filter(|binding| binding.detoured);
+            let detoured = self.bindings.values_mut().filter(|binding| binding.detoured);
             return detoured.for_each(|binding| binding.search_by(now + FIRST_GAP));
         }
         let concerns = |route: &Measured| {
@@ -144,17 +144,17 @@ impl Node {
             }
             !dead_ends(&route.path, notice) && apply(&mut route.path, link, trouble)
         };
-        self.policies.sift_cache(|_, route| survives(route));
+        self.sift_cache(|_, route| survives(route));
         for key in self.binding_keys() {
-            let Some(binding) = self.policies.bindings.get_mut(&key) else { continue };
+            let Some(binding) = self.bindings.get_mut(&key) else { continue };
             let before = binding.route.as_ref().map(|route| route.path.clone());
             binding.route.take_if(|route| !survives(route));
             if binding.route.as_ref().map(|route| &route.path) != before.as_ref() {
                 binding.detoured = true;
                 binding.search_by(now + FIRST_GAP);
-                self.reconsider(key, format_args!("a link of {} {trouble}", link.node));
-                self.search_for(key, Effort::Full);
-                self.apply_binding(key);
+                self.reconsider(mesh, key, format_args!("a link of {} {trouble}", link.node));
+                self.search_for(mesh, key, Effort::Full);
+                self.apply_binding(mesh, key);
             }
         }
     }

@@ -2,7 +2,7 @@
 //!
 //! `relay` is a node's part in others' searches. `search` runs its own and caches their results.
 //! `binding` keeps one policy's traffic to one node on a route that fits, and `check` notices when
-//! that route stops fitting.
+//! that route stops fitting. They work on the [`Mesh`], within the limits that ordinary floods have.
 
 mod binding;
 mod check;
@@ -14,13 +14,14 @@ use std::collections::BTreeMap;
 use self::binding::Binding;
 use self::relay::RuleFlood;
 use self::search::{Effort, Search};
-use crate::bucket::Bucket;
+use crate::NodeId;
 use crate::io::{Class, RouteKey};
+use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::rule::{Candidate, Rule, Tallies};
+use crate::units::Bucket;
 use crate::view::PolicyState;
 use crate::wire::Stamp;
-use crate::{Node, NodeId, Time};
 
 /// Says how one class of traffic is routed. The forwarding plane decides which packets are in it.
 #[derive(Clone, Debug, PartialEq)]
@@ -59,7 +60,7 @@ impl Candidate for Measured {
 }
 
 pub(crate) struct Policies {
-    pub battery_percent: f64,
+    battery_percent: f64,
     table: BTreeMap<Class, (Policy, PolicyState)>,
     bindings: BTreeMap<RouteKey, Binding>,
     searches: Vec<Search>,
@@ -82,46 +83,46 @@ impl Policies {
             releases: Bucket::new(2000, 4000),
         }
     }
-}
 
-impl Node {
-    /// Replaces the policies. Traffic of an unchanged one is not disturbed.
-    pub fn set_policies(&mut self, now: Time, policies: Vec<Policy>) {
-        self.advance(now);
-        let old = std::mem::take(&mut self.policies.table);
+    pub fn set_battery(&mut self, percent: f64) {
+        self.battery_percent = percent;
+    }
+
+    pub fn set_policies(&mut self, mesh: &mut Mesh, policies: Vec<Policy>) {
+        let old = std::mem::take(&mut self.table);
         for policy in policies {
             let same = old.get(&policy.class).filter(|(known, _)| known.name == policy.name);
             let state = same.map(|(_, state)| state.clone()).unwrap_or_default();
-            self.policies.table.insert(policy.class, (policy, state));
+            self.table.insert(policy.class, (policy, state));
         }
-        let table = &self.policies.table;
+        let table = &self.table;
         let differs =
             |class| table.get(class).map(|new| &new.0) != old.get(class).map(|old| &old.0);
         // All are cleared first, since one binding's search can touch the others.
         let mut changed = Vec::new();
-        for (key, binding) in self.policies.bindings.iter_mut().filter(|it| differs(&it.0.class)) {
+        for (key, binding) in self.bindings.iter_mut().filter(|it| differs(&it.0.class)) {
             binding.clear();
             changed.push(*key);
         }
         for key in changed {
-            if self.policies.table.contains_key(&key.class) {
-                self.search_for(key, Effort::Full);
-                self.apply_binding(key);
+            if self.table.contains_key(&key.class) {
+                self.search_for(mesh, key, Effort::Full);
+                self.apply_binding(mesh, key);
             } else {
-                self.unbind(key);
+                self.unbind(mesh, key);
             }
         }
     }
 
-    pub(crate) fn tend_policies(&mut self) {
-        self.expire_rule_floods();
-        self.expire_rule_searches();
+    pub fn tend(&mut self, mesh: &mut Mesh) {
+        self.expire_rule_floods(mesh);
+        self.expire_rule_searches(mesh);
         for key in self.binding_keys() {
-            self.tend_binding(key);
+            self.tend_binding(mesh, key);
         }
     }
 
     fn binding_keys(&self) -> Vec<RouteKey> {
-        self.policies.bindings.keys().copied().collect()
+        self.bindings.keys().copied().collect()
     }
 }

@@ -1,18 +1,19 @@
 //! A node's part in another's search under a rule: it forwards copies, or picks among them.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
-use ipnet::IpNet;
 use mesh_common::LinkLabel;
 
-use super::Measured;
-use crate::context::{Timer, millis, secs};
+use super::{Measured, Policies};
+use crate::context::Timer;
+use crate::discovery::Discovery;
 use crate::event::Counter;
+use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::rule::{Frontier, MAX_COPIES, Metric, Quantity};
+use crate::units::{millis, secs};
 use crate::wire::{RuleQuery, RuleReply, Stamp, Survey};
-use crate::{Family, Mac, Node, NodeId, PortId, Time};
+use crate::{Families, Family, Mac, NodeId, PortId, Time};
 
 const MAX_FLOODS: usize = 256;
 /// The most copies of one query that wait to be forwarded, and that its destination chooses from.
@@ -36,25 +37,48 @@ pub(super) struct RuleFlood {
     answered: Vec<Path>,
 }
 
-impl Node {
-    pub(crate) fn handle_rule_query(&mut self, label: LinkLabel, query: RuleQuery) {
+/// Returns the number of frames sent.
+pub(super) fn flood_rule_query(
+    mesh: &mut Mesh,
+    discovery: &mut Discovery,
+    port: PortId,
+    query: RuleQuery,
+    insist: bool,
+) -> usize {
+    let lossy =
+        if insist { discovery.lossy_neighbors(mesh, port, &query.survey.path) } else { Vec::new() };
+    let message = query.into();
+    for mac in [Mac::BROADCAST].iter().chain(&lossy) {
+        mesh.links.transmit(&mut mesh.ctx, port, *mac, &message);
+    }
+    1 + lossy.len()
+}
+
+impl Policies {
+    pub fn handle_rule_query(
+        &mut self,
+        mesh: &mut Mesh,
+        discovery: &mut Discovery,
+        label: LinkLabel,
+        query: RuleQuery,
+    ) {
         let Survey { stamp, ref path, .. } = query.survey;
-        let (origin, now) = (path.origin, self.ctx.now);
-        let from_its_end = self.links.usable(label).is_some_and(|hop| hop.node == path.last());
-        if !from_its_end || path.position(self.ctx.id).is_some() {
+        let (origin, now) = (path.origin, mesh.ctx.now);
+        let from_its_end = mesh.links.usable(label).is_some_and(|hop| hop.node == path.last());
+        if !from_its_end || path.position(mesh.ctx.id).is_some() {
             return;
         }
-        if !self.policies.floods.contains_key(&(origin, stamp)) {
-            if self.policies.floods.len() >= MAX_FLOODS {
-                return self.ctx.table_full("searches under rules");
-            } else if !self.floods.allow(now, origin) {
-                return self.ctx.count(Counter::FloodsLimited);
+        if !self.floods.contains_key(&(origin, stamp)) {
+            if self.floods.len() >= MAX_FLOODS {
+                return mesh.ctx.table_full("searches under rules");
+            } else if !discovery.allow_flood(now, origin) {
+                return mesh.ctx.count(Counter::FloodsLimited);
             }
         }
         if query.survey.rule.gathers(Metric::Delay) {
-            self.time_link(label);
+            mesh.links.time_link(&mut mesh.ctx, label);
         }
-        let flood = self.policies.floods.entry((origin, stamp)).or_insert_with(|| RuleFlood {
+        let flood = self.floods.entry((origin, stamp)).or_insert_with(|| RuleFlood {
             query: query.clone(),
             began: now,
             waiting: Vec::new(),
@@ -64,39 +88,51 @@ impl Node {
         });
         if flood.waiting.len() < MAX_HELD && flood.query.survey.rule == query.survey.rule {
             flood.waiting.push((label, query.survey));
-            self.await_copies(origin, stamp);
+            self.await_copies(mesh, origin, stamp);
         }
     }
 
-    fn await_copies(&mut self, origin: NodeId, stamp: Stamp) {
-        let delay = self.ctx.jitter(FORWARD_DELAY, 0.3, 1.0);
-        self.ctx.wake_within(Timer::RuleFlood(origin, stamp), delay);
+    fn await_copies(&mut self, mesh: &mut Mesh, origin: NodeId, stamp: Stamp) {
+        let delay = mesh.ctx.jitter(FORWARD_DELAY, 0.3, 1.0);
+        mesh.ctx.wake_within(Timer::RuleFlood(origin, stamp), delay);
     }
 
-    pub(crate) fn pass_on_copies(&mut self, origin: NodeId, stamp: Stamp) {
-        let Some(mut flood) = self.policies.floods.remove(&(origin, stamp)) else { return };
-        let copies = self.measure_copies(&mut flood);
+    /// `exits` are the families for which this node is a working gateway.
+    pub fn pass_on_copies(
+        &mut self,
+        mesh: &mut Mesh,
+        discovery: &mut Discovery,
+        origin: NodeId,
+        stamp: Stamp,
+        exits: Families,
+    ) {
+        let Some(mut flood) = self.floods.remove(&(origin, stamp)) else { return };
+        let copies = self.measure_copies(mesh, &mut flood);
         let target = flood.query.target;
         // Another node may announce a smaller network around the target, or be a gateway too.
-        if !self.identity.prefixes.contains(&target.into()) {
-            copies.iter().for_each(|copy| self.forward_copy(&mut flood, copy));
+        if !mesh.directory.is_own_address(target) {
+            copies.iter().for_each(|copy| self.forward_copy(mesh, discovery, &mut flood, copy));
         }
-        if let Some(prefix_len) = self.prefix_len_for(target) {
-            self.reply_to_copies(&mut flood, copies, prefix_len);
+        let way_out = !mesh.directory.is_in_mesh(target) && exits[Family::of(target)];
+        if let Some(prefix_len) = mesh.directory.own_match(target).or(way_out.then_some(0)) {
+            self.reply_to_copies(mesh, &mut flood, copies, prefix_len);
         }
         if !flood.waiting.is_empty() {
-            self.await_copies(origin, stamp);
+            self.await_copies(mesh, origin, stamp);
         }
-        self.policies.floods.insert((origin, stamp), flood);
+        self.floods.insert((origin, stamp), flood);
     }
 
     /// The waiting copies, extended to here, best first. Those whose link is being timed wait on.
-    fn measure_copies(&mut self, flood: &mut RuleFlood) -> Vec<Measured> {
-        let (rule, node) = (&flood.query.survey.rule, self.node_facts());
+    fn measure_copies(&mut self, mesh: &mut Mesh, flood: &mut RuleFlood) -> Vec<Measured> {
+        let (rule, node) =
+            (&flood.query.survey.rule, mesh.links.node_facts(&mesh.ctx, self.battery_percent));
         let timed = rule.gathers(Metric::Delay);
-        let ready = flood.waiting.extract_if(.., |(label, _)| !timed || self.time_link(*label));
+        let ready = flood
+            .waiting
+            .extract_if(.., |(label, _)| !timed || mesh.links.time_link(&mut mesh.ctx, *label));
         let measure = ready.collect::<Vec<_>>().into_iter().filter_map(|(label, mut survey)| {
-            let (hop, link) = self.arrival(label, survey.min_signal)?;
+            let (hop, link) = mesh.links.arrival(&mesh.ctx, label, survey.min_signal)?;
             let path = survey.path.extended(hop)?;
             rule.extend(&mut survey.tallies, &link, &node);
             Some(Measured::new(path, survey.tallies))
@@ -106,9 +142,15 @@ impl Node {
         copies
     }
 
-    fn forward_copy(&mut self, flood: &mut RuleFlood, copy: &Measured) {
-        let new_ears = self.links.iter().filter(|link| !copy.nodes.contains(&link.neighbor));
-        let mut ports: Vec<_> = new_ears.filter_map(|link| link.hop.map(|_| link.port)).collect();
+    fn forward_copy(
+        &mut self,
+        mesh: &mut Mesh,
+        discovery: &mut Discovery,
+        flood: &mut RuleFlood,
+        copy: &Measured,
+    ) {
+        let new_ears = mesh.links.hops().filter(|(_, hop)| !copy.nodes.contains(&hop.node));
+        let mut ports: Vec<_> = new_ears.map(|(port, _)| port).collect();
         let RuleQuery { survey, allowance, .. } = &flood.query;
         if ports.is_empty()
             || !flood.frontier.admit(&survey.rule, &copy.tallies, &copy.nodes, *allowance)
@@ -121,35 +163,18 @@ impl Node {
         ports.sort_unstable();
         ports.dedup();
         for port in ports {
-            let frames = self.flood_rule_query(port, query.clone(), insist);
-            self.ctx.add(Counter::RuleCopiesForwarded, frames);
+            let frames = flood_rule_query(mesh, discovery, port, query.clone(), insist);
+            mesh.ctx.add(Counter::RuleCopiesForwarded, frames);
         }
     }
 
-    /// Returns the number of frames sent.
-    pub(super) fn flood_rule_query(
+    fn reply_to_copies(
         &mut self,
-        port: PortId,
-        query: RuleQuery,
-        insist: bool,
-    ) -> usize {
-        let lossy =
-            if insist { self.lossy_neighbors(port, &query.survey.path) } else { Vec::new() };
-        let message = query.into();
-        for mac in [Mac::BROADCAST].iter().chain(&lossy) {
-            self.transmit(port, *mac, &message);
-        }
-        1 + lossy.len()
-    }
-
-    /// How closely this node matches `target`, if it answers for it.
-    fn prefix_len_for(&self, target: IpAddr) -> Option<u8> {
-        let covering = self.identity.prefixes.iter().filter(|prefix| prefix.contains(&target));
-        let way_out = !self.is_in_mesh(target) && self.gateways.offers(Family::of(target));
-        covering.map(IpNet::prefix_len).max().or(way_out.then_some(0))
-    }
-
-    fn reply_to_copies(&mut self, flood: &mut RuleFlood, copies: Vec<Measured>, prefix_len: u8) {
+        mesh: &mut Mesh,
+        flood: &mut RuleFlood,
+        copies: Vec<Measured>,
+        prefix_len: u8,
+    ) {
         let Survey { stamp, rule, .. } = &flood.query.survey;
         flood.arrived.extend(copies.into_iter().filter(|copy| rule.fits(&copy.tallies)));
         flood.arrived.sort_by(|a, b| rule.rank(&a.tallies, &b.tallies));
@@ -159,8 +184,8 @@ impl Node {
             if flood.answered.len() < most && !flood.answered.contains(&route.path) {
                 flood.answered.push(route.path.clone());
                 let (path, tallies) = (route.path.reversed(), route.tallies.clone());
-                self.ctx.count(Counter::RepliesSent);
-                self.send(
+                mesh.ctx.count(Counter::RepliesSent);
+                mesh.send(
                     path.hops[0].label,
                     RuleReply { stamp: *stamp, path, tallies, prefix_len },
                 );
@@ -168,20 +193,20 @@ impl Node {
         }
     }
 
-    pub(crate) fn handle_rule_reply(&mut self, label: LinkLabel, reply: RuleReply) {
-        match self.step_along(label, &reply.path) {
-            Some((_, Some(next))) => self.send(next, reply),
+    pub fn handle_rule_reply(&mut self, mesh: &mut Mesh, label: LinkLabel, reply: RuleReply) {
+        match mesh.step_along(label, &reply.path) {
+            Some((_, Some(next))) => mesh.send(next, reply),
             Some((path, None)) => {
                 let route = Measured::new(path, reply.tallies);
-                self.check_returned(reply.stamp, &route);
-                self.route_reported(reply.stamp, route, reply.prefix_len);
+                self.check_returned(mesh, reply.stamp, &route);
+                self.route_reported(mesh, reply.stamp, route, reply.prefix_len);
             }
             None => {}
         }
     }
 
-    pub(super) fn expire_rule_floods(&mut self) {
-        let now = self.ctx.now;
-        self.policies.floods.retain(|_, flood| now - flood.began < MEMORY);
+    pub(super) fn expire_rule_floods(&mut self, mesh: &mut Mesh) {
+        let now = mesh.ctx.now;
+        self.floods.retain(|_, flood| now - flood.began < MEMORY);
     }
 }

@@ -5,15 +5,19 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::relay::flood_rule_query;
 use super::{Measured, Policies};
-use crate::context::{Timer, millis, secs};
+use crate::context::Timer;
+use crate::discovery::Discovery;
 use crate::event::Counter;
 use crate::io::{Command, RequestId};
+use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::rule::{MAX_COPIES, Quantity, Rule};
+use crate::units::{millis, secs};
 use crate::view::FoundRoute;
 use crate::wire::{RuleQuery, Stamp, Survey};
-use crate::{Node, NodeId, Time};
+use crate::{NodeId, Time};
 
 /// One query of a search.
 #[derive(Clone, Copy)]
@@ -100,29 +104,31 @@ fn found(rule: &Rule, route: &Measured) -> FoundRoute {
     FoundRoute { metrics: rule.report(&route.tallies), ..FoundRoute::from(&route.path) }
 }
 
-impl Node {
-    /// Discovers the routes to `target` that fit `rule` now. [`Command::Found`] follows.
-    pub fn search_by_rule(&mut self, now: Time, id: RequestId, target: IpAddr, rule: &Rule) {
-        self.advance(now);
-        if self.is_ours(target) && self.routes.prefixes.owner(target).is_none() {
-            let here = Measured::new(Path::at(self.ctx.id), rule.start(&self.node_facts()));
+impl Policies {
+    pub fn search_by_rule(&mut self, mesh: &mut Mesh, id: RequestId, target: IpAddr, rule: &Rule) {
+        if mesh.directory.is_ours(target) && mesh.directory.owner(target).is_none() {
+            let here = Measured::new(
+                Path::at(mesh.ctx.id),
+                rule.start(&mesh.links.node_facts(&mesh.ctx, self.battery_percent)),
+            );
             let routes = rule.fits(&here.tallies).then(|| found(rule, &here));
-            return self.ctx.command(Command::Found(id, routes.into_iter().collect()));
+            return mesh.ctx.command(Command::Found(id, routes.into_iter().collect()));
         }
-        match self.open_rule_search(target, rule, Effort::Full) {
+        match self.open_rule_search(mesh, target, rule, Effort::Full) {
             Some(search) => search.requests.push(id),
-            None => self.ctx.command(Command::Found(id, Vec::new())),
+            None => mesh.ctx.command(Command::Found(id, Vec::new())),
         }
     }
 
     /// Begins a search or joins one. Returns `None` if there are too many.
     pub(super) fn open_rule_search(
         &mut self,
+        mesh: &mut Mesh,
         target: IpAddr,
         rule: &Rule,
         effort: Effort,
     ) -> Option<&mut Search> {
-        let (now, searches) = (self.ctx.now, &mut self.policies.searches);
+        let (now, searches) = (mesh.ctx.now, &mut self.searches);
         searches.retain(|search| search.due.is_some() || !search.is_for(target, rule));
         if let Some(open) = searches.iter().position(|search| search.is_for(target, rule)) {
             if effort == Effort::Full {
@@ -132,13 +138,13 @@ impl Node {
         }
         if searches.len() >= MAX_SEARCHES {
             let Some(oldest) = searches.iter().position(|search| search.due.is_none()) else {
-                self.ctx.count(Counter::SearchesRefused);
+                mesh.ctx.count(Counter::SearchesRefused);
                 return None;
             };
             searches.remove(oldest);
         }
         // A node that only announces a network around a known node's address is not the target.
-        let is_node = self.routes.get(NodeId(target)).is_some();
+        let is_node = mesh.routes.get(NodeId(target)).is_some();
         searches.push(Search {
             target,
             rule: rule.clone(),
@@ -150,32 +156,41 @@ impl Node {
             prefix_len: if is_node { IpNet::from(target).prefix_len() } else { 0 },
             requests: Vec::new(),
         });
-        self.ctx.wake_by(Timer::RuleSearches, now);
+        mesh.ctx.wake_by(Timer::RuleSearches, now);
         searches.last_mut()
     }
 
-    pub(crate) fn pump_rule_searches(&mut self) {
-        let now = self.ctx.now;
+    pub fn pump_rule_searches(&mut self, mesh: &mut Mesh, discovery: &mut Discovery) {
+        let now = mesh.ctx.now;
         let is_due = |search: &Search| search.due.is_some_and(|due| due <= now);
-        while let Some(index) = self.policies.searches.iter().position(is_due) {
-            match self.policies.searches[index].next_try(now) {
-                Some(query) => self.send_rule_query(index, query),
-                None => self.end_rule_search(index),
+        while let Some(index) = self.searches.iter().position(is_due) {
+            match self.searches[index].next_try(now) {
+                Some(query) => self.send_rule_query(mesh, discovery, index, query),
+                None => self.end_rule_search(mesh, index),
             }
         }
-        if let Some(next) = self.policies.searches.iter().filter_map(|search| search.due).min() {
-            self.ctx.wake_by(Timer::RuleSearches, next);
+        if let Some(next) = self.searches.iter().filter_map(|search| search.due).min() {
+            mesh.ctx.wake_by(Timer::RuleSearches, next);
         }
     }
 
     /// The start of a measurement of `path`.
-    pub(super) fn survey(&mut self, rule: Rule, path: Path) -> Survey {
-        let (stamp, tallies) = (self.ctx.next_stamp(), rule.start(&self.node_facts()));
-        Survey { stamp, rule, min_signal: self.ctx.settings.preemptive.threshold(), path, tallies }
+    pub(super) fn survey(&mut self, mesh: &mut Mesh, rule: Rule, path: Path) -> Survey {
+        let (stamp, tallies) = (
+            mesh.ctx.next_stamp(),
+            rule.start(&mesh.links.node_facts(&mesh.ctx, self.battery_percent)),
+        );
+        Survey { stamp, rule, min_signal: mesh.ctx.settings.preemptive.threshold(), path, tallies }
     }
 
-    fn send_rule_query(&mut self, index: usize, Try { allowance, insist, wait }: Try) {
-        let (now, Policies { searches, queries, .. }) = (self.ctx.now, &mut self.policies);
+    fn send_rule_query(
+        &mut self,
+        mesh: &mut Mesh,
+        discovery: &mut Discovery,
+        index: usize,
+        Try { allowance, insist, wait }: Try,
+    ) {
+        let (now, Policies { searches, queries, .. }) = (mesh.ctx.now, &mut *self);
         let search = &mut searches[index];
         if !queries.take(now) {
             search.due = Some(queries.ready_at());
@@ -183,40 +198,45 @@ impl Node {
         }
         search.due = Some(now + wait);
         let (target, rule, again) = (search.target, search.rule.clone(), !search.stamps.is_empty());
-        let survey = self.survey(rule.clone(), Path::at(self.ctx.id));
-        self.policies.searches[index].stamps.push(survey.stamp);
-        self.ctx.count(Counter::RuleQueriesSent);
+        let survey = self.survey(mesh, rule.clone(), Path::at(mesh.ctx.id));
+        self.searches[index].stamps.push(survey.stamp);
+        mesh.ctx.count(Counter::RuleQueriesSent);
         let query = RuleQuery { survey, target, allowance, insist };
-        for port in self.flood_ports() {
-            self.flood_rule_query(port, query.clone(), query.insist);
+        for port in mesh.links.flood_ports() {
+            flood_rule_query(mesh, discovery, port, query.clone(), query.insist);
         }
         if again {
-            self.search_progressed(target, &rule, Progress::Slow);
+            self.search_progressed(mesh, target, &rule, Progress::Slow);
         }
     }
 
-    fn end_rule_search(&mut self, index: usize) {
-        let search = &mut self.policies.searches[index];
+    fn end_rule_search(&mut self, mesh: &mut Mesh, index: usize) {
+        let search = &mut self.searches[index];
         search.due = None;
         let (target, rule) = (search.target, search.rule.clone());
         let routes: Vec<_> = rule.select(&search.routes).iter().map(|r| found(&rule, r)).collect();
         for id in search.requests.drain(..) {
-            self.ctx.command(Command::Found(id, routes.clone()));
+            mesh.ctx.command(Command::Found(id, routes.clone()));
         }
-        self.search_progressed(target, &rule, Progress::Ended);
+        self.search_progressed(mesh, target, &rule, Progress::Ended);
     }
 
     /// Takes a reply, if it is to one of this node's queries.
-    pub(super) fn route_reported(&mut self, stamp: Stamp, mut route: Measured, prefix_len: u8) {
-        let now = self.ctx.now;
-        let search =
-            self.policies.searches.iter_mut().find(|search| search.stamps.contains(&stamp));
+    pub(super) fn route_reported(
+        &mut self,
+        mesh: &mut Mesh,
+        stamp: Stamp,
+        mut route: Measured,
+        prefix_len: u8,
+    ) {
+        let now = mesh.ctx.now;
+        let search = self.searches.iter_mut().find(|search| search.stamps.contains(&stamp));
         let Some(search) = search.filter(|search| prefix_len >= search.prefix_len) else { return };
         let sound = search.rule.is_sound(&route.tallies, route.path.hops.len());
-        if !sound || !self.troubles.vet(&mut route.path, now) {
+        if !sound || !mesh.routes.vet(&mut route.path, now) {
             return;
         }
-        let threshold = self.ctx.settings.preemptive.threshold();
+        let threshold = mesh.ctx.settings.preemptive.threshold();
         if route.path.hops.iter().any(|hop| hop.drained || hop.signal < threshold) {
             route.tallies.shun();
         }
@@ -231,16 +251,16 @@ impl Node {
             let any = search.rule.quantity() == Quantity::Any;
             let due = if any { now } else { (now + GATHER).min(search.began + PATIENCE) };
             search.due = Some(due);
-            self.ctx.wake_by(Timer::RuleSearches, due);
+            mesh.ctx.wake_by(Timer::RuleSearches, due);
         }
         let (target, rule) = (search.target, search.rule.clone());
-        self.search_progressed(target, &rule, Progress::Reply);
+        self.search_progressed(mesh, target, &rule, Progress::Reply);
     }
 
-    pub(super) fn expire_rule_searches(&mut self) {
-        let now = self.ctx.now;
+    pub(super) fn expire_rule_searches(&mut self, mesh: &mut Mesh) {
+        let now = mesh.ctx.now;
         let fresh = |search: &Search| search.due.is_some() || now - search.began < CACHE_LIFETIME;
-        self.policies.searches.retain(fresh);
+        self.searches.retain(fresh);
     }
 }
 

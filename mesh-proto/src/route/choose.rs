@@ -3,12 +3,14 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use super::{Candidate, Destination, MAX_DESTINATIONS};
-use crate::context::{millis, secs};
-use crate::event::{Counter, EventKind};
-use crate::path::{Path, Scale};
+use super::{Candidate, Destination, MAX_DESTINATIONS, Routes};
+use crate::context::Context;
+use crate::event::EventKind;
+use crate::link::Links;
+use crate::path::Path;
+use crate::units::{millis, secs};
 use crate::wire::{Occasion, Report};
-use crate::{Node, NodeId, Time};
+use crate::{NodeId, Time};
 
 /// Floods and replies of one node this close together are one discovery.
 const ROUND_SPAN: Duration = secs(1);
@@ -27,7 +29,7 @@ pub(crate) enum Via {
 }
 
 impl Via {
-    fn reason(self) -> &'static str {
+    pub fn reason(self) -> &'static str {
         match self {
             Self::Flood => "a flood from there came this way",
             Self::Reply => "a reply from there came this way",
@@ -40,76 +42,63 @@ impl Via {
     }
 }
 
-impl Node {
-    pub(crate) fn scale(&self) -> Scale {
-        Scale {
-            min_signal: self.ctx.settings.preemptive.threshold(),
-            same_channel_penalty: self.ctx.settings.discovery.same_channel_penalty,
-        }
-    }
+/// A reported route that is fit to use.
+pub(crate) struct Admitted {
+    pub route: Path,
+    heard: Time,
+    /// The report is the latest thing that its author has said.
+    pub is_latest: bool,
+    /// It is the first of a discovery.
+    pub begins_round: bool,
+}
 
+/// What came of choosing among the routes to a node.
+#[must_use]
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Chosen {
+    pub node: NodeId,
+    /// Other links are in force than before.
+    pub changed: bool,
+    /// There is a route where there was none.
+    pub found: bool,
+    /// The route was wanted, and there is none left.
+    pub lost: bool,
+}
+
+impl Routes {
     /// Whether a path last `heard` then comes from a cache and not from the latest discovery. No
     /// path to a gateway counts as such, since advertisements keep all of those young.
-    pub(crate) fn is_outdated(&self, node: NodeId, heard: Time) -> bool {
+    pub fn is_outdated(&self, node: NodeId, heard: Time) -> bool {
         let predates = |known: &Destination| known.round_began - heard > ROUND_SPAN;
-        self.routes.get(node).is_some_and(predates) && !self.gateways.is_working(node)
+        self.get(node).is_some_and(predates) && !self.is_gateway(node)
     }
 
-    /// Takes `route`, from this node to the author of `report`. Returns false if it is unfit.
-    pub(crate) fn learn(&mut self, mut route: Path, report: &Report, via: Via) -> bool {
-        let (node, now, scale) = (route.last(), self.ctx.now, self.scale());
-        let age = millis(report.age_ms.into());
+    /// Checks `route`, from this node to the author of `report`, and notes that it has spoken.
+    pub fn admit(
+        &mut self,
+        ctx: &mut Context,
+        links: &Links,
+        mut route: Path,
+        report: &Report,
+        via: Via,
+    ) -> Option<Admitted> {
+        let (node, now, age) = (route.last(), ctx.now, millis(report.age_ms.into()));
         let heard = now - age;
-        let first_is_usable =
-            route.labels().next().and_then(|label| self.links.usable(label)).is_some();
-        let fit = first_is_usable
-            && age < self.route_lifetime(node)
-            && self.troubles.vet(&mut route, heard);
-        if !fit || !self.note_report(node, report, via) {
-            return false;
+        links.usable(route.labels().next()?)?;
+        if age >= self.lifetime(ctx, node) || !self.vet(&mut route, heard) {
+            return None;
         }
-        let outdated = self.is_outdated(node, heard);
-        let Some(destination) = self.routes.get_mut(node) else { return false };
-        let (neighbor, round) = (route.next_hop(), destination.round);
-        self.ranking.record(&mut self.ctx, node, neighbor, route.score(scale).cost, round);
-        let present = destination.active().map(Path::next_hop);
-        if via == Via::Offer(Occasion::Rescue) && !self.ranking.favours(node, neighbor, present) {
-            return false;
-        }
-        let before = destination.active().cloned();
-        // Traffic must not leave a route that was just found for one that may be gone.
-        let round = if outdated && destination.is_wanted(now) { 0 } else { round };
-        match destination.candidates.iter_mut().find(|known| known.path.same_links(&route)) {
-            Some(known) if known.heard > heard => known.round = known.round.max(round),
-            Some(known) => *known = Candidate { path: route, heard, round },
-            None => destination.candidates.push(Candidate { path: route, heard, round }),
-        }
-        self.reported(node, neighbor);
-        if self.choose_after(node, before, via.reason()) {
-            match via {
-                Via::Offer(Occasion::Deter) => self.ctx.count(Counter::DeterRepairs),
-                Via::Offer(Occasion::Rescue) => self.ctx.count(Counter::RescueRepairs),
-                _ => {}
-            }
-        }
-        true
-    }
-
-    /// Records what `node` says of itself, and begins a discovery if the report is of a new one.
-    fn note_report(&mut self, node: NodeId, report: &Report, via: Via) -> bool {
-        let now = self.ctx.now;
-        let new = self.routes.get(node).is_none();
+        let new = self.get(node).is_none();
         if new {
-            if self.routes.destinations.len() >= MAX_DESTINATIONS {
-                self.ctx.table_full("routes");
-                return false;
+            if self.destinations.len() >= MAX_DESTINATIONS {
+                ctx.table_full("routes");
+                return None;
             }
-            self.routes.by_tag.insert(node.tag(), node);
+            self.by_tag.insert(node.tag(), node);
         }
         let destination =
-            self.routes.destinations.entry(node).or_insert_with(|| Destination::new(report.stamp));
-        let heard = now - millis(report.age_ms.into());
-        let later =
+            self.destinations.entry(node).or_insert_with(|| Destination::new(report.stamp));
+        let is_latest =
             new || report.stamp.follows(destination.stamp).unwrap_or(heard > destination.heard);
         destination.heard = destination.heard.max(heard);
         if via == Via::Visit {
@@ -118,38 +107,60 @@ impl Node {
             destination.settled = destination.round;
             destination.upkeep.visited = now;
         }
-        if later {
+        if is_latest {
             destination.stamp = report.stamp;
-            let discovery =
-                !matches!(via, Via::Visit | Via::Offer(Occasion::Deter | Occasion::Rescue));
-            if discovery && now - destination.round_began >= ROUND_SPAN {
-                destination.round += 1;
-                destination.round_began = now;
-                self.begin_round(node, via);
-            }
-            self.set_prefixes(node, &report.prefixes);
         }
-        true
+        let discovery = !matches!(via, Via::Visit | Via::Offer(Occasion::Deter | Occasion::Rescue));
+        let begins_round = is_latest && discovery && now - destination.round_began >= ROUND_SPAN;
+        if begins_round {
+            destination.round += 1;
+            destination.round_began = now;
+        }
+        Some(Admitted { route, heard, is_latest, begins_round })
     }
 
-    /// Puts the best route to `node` in force.
-    pub(crate) fn choose(&mut self, node: NodeId, reason: impl Display) {
-        self.choose_after(node, self.routes.active(node).cloned(), reason);
+    /// Makes an admitted route a candidate. The caller chooses afterwards.
+    pub fn add(&mut self, now: Time, Admitted { route, heard, .. }: Admitted) {
+        let outdated = self.is_outdated(route.last(), heard);
+        let Some(destination) = self.get_mut(route.last()) else { return };
+        // Traffic must not leave a route that was just found for one that may be gone.
+        let round = if outdated && destination.is_wanted(now) { 0 } else { destination.round };
+        match destination.candidates.iter_mut().find(|known| known.path.same_links(&route)) {
+            Some(known) if known.heard > heard => known.round = known.round.max(round),
+            Some(known) => *known = Candidate { path: route, heard, round },
+            None => destination.candidates.push(Candidate { path: route, heard, round }),
+        }
     }
 
-    /// As [`Self::choose`], when the candidates have been edited since `before` was in force.
-    /// Returns whether another route is in force now.
-    pub(crate) fn choose_after(
+    /// Ends the latest discovery of `node`: the routes that it did not confirm become backups.
+    pub fn settle(&mut self, ctx: &Context, node: NodeId) {
+        let (now, lifetime) = (ctx.now, self.lifetime(ctx, node));
+        let Some(destination) = self.get_mut(node) else { return };
+        destination.settled = destination.round;
+        // A full queue delays or drops a route's report while its traffic shows that it works.
+        let proven = ctx.settings.ranking.deter && destination.is_in_use(now);
+        let active = destination.candidates.first_mut();
+        if let Some(active) = active.filter(|it| proven && now - it.heard < lifetime) {
+            active.round = destination.round;
+        }
+    }
+
+    /// Puts the best route to `node` in force. `before` was, until the candidates were edited.
+    pub fn choose(
         &mut self,
+        ctx: &mut Context,
+        links: &Links,
         node: NodeId,
         before: Option<Path>,
         reason: impl Display,
-    ) -> bool {
-        let (scale, margin) = (self.scale(), self.ctx.settings.discovery.hysteresis);
-        let Some(destination) = self.routes.get_mut(node) else { return false };
+    ) -> Chosen {
+        let (scale, margin) = (ctx.scale(), ctx.settings.discovery.hysteresis);
+        let Some(destination) = self.get_mut(node) else {
+            return Chosen { node, changed: false, found: false, lost: false };
+        };
         destination.candidates.retain_mut(|candidate| {
             let first = &mut candidate.path.hops[0];
-            let live = self.links.usable(first.label).filter(|hop| hop.node == first.node);
+            let live = links.usable(first.label).filter(|hop| hop.node == first.node);
             live.map(|hop| *first = hop).is_some()
         });
         let merits =
@@ -163,40 +174,31 @@ impl Node {
         }
         destination.trim(scale);
         let changed = destination.active().map_or(before.is_some(), |path| !is_before(path));
-        if changed {
-            self.route_changed(node, before.as_ref(), reason);
+        let matters = changed && destination.is_wanted(ctx.now);
+        let lost = matters && destination.active().is_none();
+        if matters {
+            self.note_change(ctx, node, before.as_ref(), reason);
         }
-        self.install(node);
-        self.review_shared_prefixes(node);
-        if changed {
-            self.gateway_route_changed(node);
-            self.ordinary_route_changed(node);
-            if before.is_none() {
-                self.release_for(node);
-            }
-        }
-        changed
+        self.install(ctx, node);
+        Chosen { node, changed, found: changed && before.is_none(), lost }
     }
 
-    fn route_changed(&mut self, node: NodeId, before: Option<&Path>, reason: impl Display) {
-        let Some(destination) = self.routes.get(node) else { return };
-        if !destination.is_wanted(self.ctx.now) {
-            return;
-        }
-        let Some(path) = destination.active() else {
-            self.ctx.event(
-                EventKind::RouteLost,
-                node,
-                format_args!("{reason}; there is no backup"),
-            );
-            return self.search_again(node);
+    fn note_change(
+        &mut self,
+        ctx: &mut Context,
+        node: NodeId,
+        before: Option<&Path>,
+        reason: impl Display,
+    ) {
+        let Some(path) = self.active(node) else {
+            ctx.event(EventKind::RouteLost, node, format_args!("{reason}; there is no backup"));
+            return self.note_detour(ctx.now, node);
         };
         let kind = if before.is_some() { EventKind::RouteChanged } else { EventKind::RouteFound };
-        self.ctx.event(kind, node, format_args!("{reason}; now {path}"));
+        ctx.event(kind, node, format_args!("{reason}; now {path}"));
         // Advertisements will show the way back to a gateway.
-        if before.is_some_and(|before| before.ett() < path.ett()) && !self.gateways.is_working(node)
-        {
-            self.note_detour(node);
+        if before.is_some_and(|before| before.ett() < path.ett()) && !self.is_gateway(node) {
+            self.note_detour(ctx.now, node);
         }
     }
 }

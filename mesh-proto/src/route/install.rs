@@ -1,28 +1,28 @@
 //! Keeps the forwarding plane's routes equal to the routes in force. Only wanted ones are written.
 
-use mesh_common::NodeTag;
-
-use crate::io::{Class, RouteKey, Write};
-use crate::{Node, NodeId};
+use super::Routes;
+use crate::NodeId;
+use crate::context::Context;
+use crate::io::{Class, RouteEntry, RouteKey, Write};
 
 fn key(node: NodeId) -> RouteKey {
     RouteKey { node: node.tag(), class: Class::DEFAULT }
 }
 
-impl Node {
-    pub(crate) fn install(&mut self, node: NodeId) {
-        if self.routes.active(node).is_some() && self.leftovers.adopt_route(key(node)) {
-            return self.want(node);
+impl Routes {
+    pub fn install(&mut self, ctx: &mut Context, node: NodeId) {
+        if self.active(node).is_some() && self.adopt_leftover(key(node)) {
+            return self.want(ctx, node);
         }
-        let gateway = self.gateways.is_working(node);
-        let Some(destination) = self.routes.get_mut(node) else { return };
-        let needed = gateway || destination.is_wanted(self.ctx.now);
-        let threshold = self.ctx.settings.preemptive.threshold();
+        let gateway = self.is_gateway(node);
+        let Some(destination) = self.get_mut(node) else { return };
+        let needed = gateway || destination.is_wanted(ctx.now);
+        let threshold = ctx.settings.preemptive.threshold();
         let entry = destination.active().filter(|_| needed).map(|path| path.entry(threshold));
         if entry != destination.installed {
             destination.installed = entry.clone();
             destination.upkeep.armed = true;
-            self.ctx.write(match entry {
+            ctx.write(match entry {
                 Some(entry) => Write::SetRoute(key(node), entry),
                 None => Write::RemoveRoute(key(node)),
             });
@@ -30,43 +30,54 @@ impl Node {
     }
 
     /// Writes the route again, which arms its sighting and repairs a map that has lost it.
-    pub(crate) fn rewrite(&mut self, node: NodeId) {
-        let Some(destination) = self.routes.get_mut(node) else { return };
+    pub fn rewrite(&mut self, ctx: &mut Context, node: NodeId) {
+        let Some(destination) = self.get_mut(node) else { return };
         destination.upkeep.armed = true;
         if let Some(entry) = destination.installed.clone() {
-            self.ctx.write(Write::SetRoute(key(node), entry));
+            ctx.write(Write::SetRoute(key(node), entry));
         }
     }
 
     /// Notes that there is traffic for `node`.
-    pub(crate) fn want(&mut self, node: NodeId) {
-        let Some(destination) = self.routes.get_mut(node) else { return };
-        if !destination.is_wanted(self.ctx.now) {
-            destination.upkeep.begin(self.ctx.now);
+    pub fn want(&mut self, ctx: &mut Context, node: NodeId) {
+        let Some(destination) = self.get_mut(node) else { return };
+        if !destination.is_wanted(ctx.now) {
+            destination.upkeep.begin(ctx.now);
         }
-        destination.used = self.ctx.now;
-        self.install(node);
+        destination.used = ctx.now;
+        self.install(ctx, node);
     }
 
-    pub(crate) fn route_used(&mut self, tag: NodeTag) {
-        let known = self.routes.by_tag.get(&tag).copied();
-        let Some(node) = known.filter(|node| self.routes.active(*node).is_some()) else {
-            return self.leftover_used(tag);
-        };
-        self.want(node);
-        if let Some(destination) = self.routes.get_mut(node) {
+    /// The forwarding plane has reported a packet on the route to `node`.
+    pub fn sighted(&mut self, ctx: &mut Context, node: NodeId) {
+        self.want(ctx, node);
+        if let Some(destination) = self.get_mut(node) {
             destination.upkeep.armed = false;
         }
-        self.visit(node, false);
     }
 
-    pub(crate) fn forget_destination(&mut self, node: NodeId) {
-        let Some(destination) = self.routes.get_mut(node) else { return };
+    pub fn forget(&mut self, ctx: &mut Context, node: NodeId) {
+        let Some(destination) = self.get_mut(node) else { return };
         destination.candidates.clear();
-        self.install(node);
-        self.set_prefixes(node, &[]);
-        self.routes.destinations.remove(&node);
-        self.routes.by_tag.remove(&node.tag());
-        self.ranking.end_round(node);
+        self.install(ctx, node);
+        self.destinations.remove(&node);
+        self.by_tag.remove(&node.tag());
+    }
+
+    /// Keeps an earlier daemon's route in place, and arms its sighting.
+    pub fn restore(&mut self, ctx: &mut Context, key: RouteKey, entry: RouteEntry) {
+        self.leftovers.insert(key);
+        ctx.write(Write::SetRoute(key, entry));
+    }
+
+    /// Hands a route over to whoever is about to write it. Returns whether it was a leftover.
+    pub fn adopt_leftover(&mut self, key: RouteKey) -> bool {
+        self.leftovers.remove(&key)
+    }
+
+    pub fn sweep_leftovers(&mut self, ctx: &mut Context) {
+        for key in std::mem::take(&mut self.leftovers) {
+            ctx.write(Write::RemoveRoute(key));
+        }
     }
 }

@@ -1,22 +1,25 @@
-//! The routes that a node knows, by destination.
+//! The routes that a node knows, by destination, and the choice among them.
+//!
+//! It uses the links, and knows nothing of addresses or searches. The layers above may read a
+//! [`Destination`], and change it only through [`Routes`].
 
 mod choose;
 mod install;
-mod prefixes;
+mod trouble;
 mod upkeep;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ipnet::IpNet;
 use mesh_common::NodeTag;
 
-pub(crate) use self::choose::Via;
-use self::prefixes::Prefixes;
+pub(crate) use self::choose::{Chosen, Via};
+use self::trouble::Troubles;
+pub(crate) use self::trouble::{apply, dead_ends};
 use self::upkeep::Upkeep;
-use crate::context::secs;
-use crate::io::RouteEntry;
+use crate::io::{RouteEntry, RouteKey};
 use crate::path::{Path, Scale, Score};
+use crate::units::secs;
 use crate::wire::Stamp;
 use crate::{NodeId, Time};
 
@@ -28,9 +31,20 @@ pub(crate) const WANTED: Duration = secs(30);
 
 #[derive(Default)]
 pub(crate) struct Routes {
-    pub destinations: BTreeMap<NodeId, Destination>,
-    pub by_tag: BTreeMap<NodeTag, NodeId>,
-    pub prefixes: Prefixes,
+    destinations: BTreeMap<NodeId, Destination>,
+    by_tag: BTreeMap<NodeTag, NodeId>,
+    advertised: BTreeMap<NodeId, Advertised>,
+    troubles: Troubles,
+    /// What an earlier daemon left in the forwarding plane, and no discovery has replaced.
+    leftovers: BTreeSet<RouteKey>,
+}
+
+/// What a gateway's advertisements mean for the routes to it.
+#[derive(Clone, Copy)]
+pub(crate) struct Advertised {
+    /// Its uplink works, so its route is always kept ready.
+    pub working: bool,
+    pub lifetime: Duration,
 }
 
 /// A path from this node that someone has reported.
@@ -44,7 +58,6 @@ pub(crate) struct Candidate {
 }
 
 pub(crate) struct Destination {
-    pub prefixes: Vec<IpNet>,
     /// The route in force comes first.
     pub candidates: Vec<Candidate>,
     /// The latest thing that the destination is known to have said, and when.
@@ -59,7 +72,7 @@ pub(crate) struct Destination {
     pub used: Time,
     /// What the forwarding plane holds.
     installed: Option<RouteEntry>,
-    pub upkeep: Upkeep,
+    upkeep: Upkeep,
 }
 
 impl Routes {
@@ -67,7 +80,7 @@ impl Routes {
         self.destinations.get(&node)
     }
 
-    pub fn get_mut(&mut self, node: NodeId) -> Option<&mut Destination> {
+    fn get_mut(&mut self, node: NodeId) -> Option<&mut Destination> {
         self.destinations.get_mut(&node)
     }
 
@@ -78,14 +91,37 @@ impl Routes {
 
     /// The node whose tag a message names.
     pub fn named(&self, tag: [u8; 4]) -> Option<NodeId> {
-        self.by_tag.get(&NodeTag(u32::from_be_bytes(tag))).copied()
+        self.tagged(NodeTag(u32::from_be_bytes(tag)))
+    }
+
+    pub fn tagged(&self, tag: NodeTag) -> Option<NodeId> {
+        self.by_tag.get(&tag).copied()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (NodeId, &Destination)> {
+        self.destinations.iter().map(|(node, destination)| (*node, destination))
+    }
+
+    pub fn is_wanted(&self, now: Time, node: NodeId) -> bool {
+        self.get(node).is_some_and(|known| known.is_wanted(now))
+    }
+
+    pub fn set_advertised(&mut self, node: NodeId, advertised: Option<Advertised>) {
+        match advertised {
+            Some(advertised) => self.advertised.insert(node, advertised),
+            None => self.advertised.remove(&node),
+        };
+    }
+
+    /// Whether `node` is a working gateway.
+    pub fn is_gateway(&self, node: NodeId) -> bool {
+        self.advertised.get(&node).is_some_and(|advertised| advertised.working)
     }
 }
 
 impl Destination {
     fn new(stamp: Stamp) -> Self {
         Self {
-            prefixes: Vec::new(),
             candidates: Vec::new(),
             stamp,
             heard: Time::NEVER,

@@ -4,9 +4,9 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::MAX_GATEWAYS;
 use super::{MultipathMode, Settings, text};
 use crate::Bitrate;
-use crate::io::MAX_GATEWAYS;
 
 /// One field of [`Settings`].
 pub struct Setting {

@@ -10,6 +10,9 @@ use mesh_common::Dbm;
 use crate::Bitrate;
 pub use keys::{KEYS, Setting, Shown};
 
+/// The most gateways in the forwarding plane.
+pub const MAX_GATEWAYS: usize = 16;
+
 /// Everything about the protocol that can be changed while it runs.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {

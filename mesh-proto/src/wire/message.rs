@@ -4,6 +4,7 @@
 //! ignores bytes after the fields it knows, so a later version may add types and append fields.
 //! Nothing here may be reordered, removed or retyped.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -11,8 +12,7 @@ use mesh_common::header::MAX_HOPS;
 use mesh_common::{Dbm, LinkLabel};
 use serde::{Deserialize, Serialize};
 
-use super::{FrameError, RuleCheck, RuleQuery, RuleReply};
-use crate::gateway::Uplink;
+use super::{FrameError, RuleCheck, RuleQuery, RuleReply, Uplink};
 use crate::path::{LinkName, Path};
 use crate::{Bitrate, Ett, NodeId};
 
@@ -287,6 +287,19 @@ pub enum Trouble {
     Mtu(u16),
     /// An earlier trouble is over.
     Over,
+}
+
+impl fmt::Display for Trouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Broken => f.write_str("is broken"),
+            Self::DeadEnd => f.write_str("no longer exists"),
+            Self::Drained => f.write_str("is drained"),
+            Self::Weak(_) => f.write_str("is weak or fading"),
+            Self::Mtu(mtu) => write!(f, "carries only {mtu} bytes"),
+            Self::Over => f.write_str("is good again"),
+        }
+    }
 }
 
 /// Asks a neighbour for its route.

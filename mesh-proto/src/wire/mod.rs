@@ -3,10 +3,12 @@
 mod frame;
 mod message;
 mod ruled;
+mod uplink;
 
 pub use frame::{Envelope, FrameError, VERSION, open, seal};
 pub use message::*;
 pub use ruled::{RuleCheck, RuleQuery, RuleReply, Survey};
+pub use uplink::{MAX_SOURCE_PREFIXES, Uplink};
 
 #[cfg(test)]
 mod released;

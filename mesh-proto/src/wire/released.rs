@@ -10,7 +10,7 @@ use super::*;
 use crate::path::LinkName;
 use crate::path::tests::{node, path};
 use crate::rule::{NodeFacts, Rule, Variables};
-use crate::{Bitrate, Ett, Uplink};
+use crate::{Bitrate, Ett};
 
 const STAMP: Stamp = Stamp { boot: [1, 2, 3, 4], sequence: 500 };
 const TAG: [u8; 4] = [198, 18, 0, 9];

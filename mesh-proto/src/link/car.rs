@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::context::{millis, secs};
+use crate::units::{millis, secs};
 use crate::{Bitrate, Time, settings};
 
 /// Failures further apart than this are not one run.
@@ -13,17 +13,17 @@ const QUEUEING: (Duration, Duration) = (millis(4), millis(20));
 const CHANCE: f64 = 1e-5;
 const MAX_THRESHOLD: f64 = 60.0;
 /// The congestion factor above which loss is put down to congestion.
-pub(crate) const BUSY: f64 = 0.5;
+pub(super) const BUSY: f64 = 0.5;
 
 /// The congestion factor of a link whose radio reports none, from its rate and its queues.
-pub(crate) fn own_congestion(bits_per_second: f64, bitrate: Bitrate, queueing: Duration) -> f64 {
+pub(super) fn own_congestion(bits_per_second: f64, bitrate: Bitrate, queueing: Duration) -> f64 {
     let utilisation = bits_per_second / bitrate.bits_per_second().max(1.0);
     let queued = queueing.saturating_sub(QUEUEING.0).div_duration_f64(QUEUEING.1 - QUEUEING.0);
     (utilisation.max(queued).min(1.0) * 100.0).floor() / 100.0
 }
 
 /// The failures in a row that break a link which loses the share `loss` of echoes anyway.
-pub(crate) fn threshold(car: &settings::Car, congestion: f64, loss: f64) -> u32 {
+pub(super) fn threshold(car: &settings::Car, congestion: f64, loss: f64) -> u32 {
     if !car.enabled {
         return car.base;
     }
@@ -34,7 +34,7 @@ pub(crate) fn threshold(car: &settings::Car, congestion: f64, loss: f64) -> u32 
 
 /// The current run of failures on one link.
 #[derive(Debug, Default)]
-pub(crate) struct Failures {
+pub(super) struct Failures {
     run: u32,
     pub lost_echoes: u32,
     last: Time,

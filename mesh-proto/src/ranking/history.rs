@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::context::{Context, secs};
+use crate::context::Context;
 use crate::io::SavedRank;
-use crate::{Ett, Node, NodeId, Time, view};
+use crate::units::secs;
+use crate::{Ett, NodeId, Time};
 
 const MAX_DESTINATIONS: usize = 4096;
 /// The best few neighbours are kept for each destination.
@@ -24,9 +25,9 @@ struct Rank {
 
 /// Each destination's ranks, best first.
 #[derive(Default)]
-pub(crate) struct Ranking(BTreeMap<NodeId, Vec<Rank>>);
+pub(super) struct History(BTreeMap<NodeId, Vec<Rank>>);
 
-impl Ranking {
+impl History {
     /// Takes w_i, the `cost` through `neighbor` in discovery `round`: r_i = (1 − α) w_i + α r_(i−1).
     pub fn record(
         &mut self,
@@ -81,49 +82,21 @@ impl Ranking {
         present.is_none() || first.is_none_or(|first| first == neighbor)
     }
 
-    pub fn expire(&mut self, now: Time) {
-        self.0.retain(|_, ranks| {
-            ranks.retain(|rank| now - rank.heard < LIFETIME);
-            !ranks.is_empty()
-        });
-    }
-}
-
-impl Node {
-    pub fn saved_ranking(&self) -> Vec<SavedRank> {
-        let all = self
-            .ranking
-            .0
-            .iter()
-            .flat_map(|(node, ranks)| ranks.iter().map(move |rank| (node, rank)));
-        all.map(|(node, rank)| SavedRank {
-            destination: *node,
+    pub fn saved(&self) -> Vec<SavedRank> {
+        let all =
+            self.0.iter().flat_map(|(node, ranks)| ranks.iter().map(move |rank| (*node, rank)));
+        all.map(|(destination, rank)| SavedRank {
+            destination,
             neighbor: rank.neighbor,
             rank_ns: rank.rank.0,
         })
         .collect()
     }
 
-    pub fn load_ranking(&mut self, now: Time, saved: Vec<SavedRank>) {
-        self.advance(now);
-        for rank in saved {
-            // Discoveries are numbered from one, so the first real one builds on this.
-            self.ranking.record(
-                &mut self.ctx,
-                rank.destination,
-                rank.neighbor,
-                Ett(rank.rank_ns),
-                0,
-            );
-        }
-    }
-
-    pub fn ranking(&self) -> Vec<view::Rank> {
-        let show = |saved: SavedRank| view::Rank {
-            destination: saved.destination,
-            neighbor: saved.neighbor,
-            rank: Ett(saved.rank_ns).micros(),
-        };
-        self.saved_ranking().into_iter().map(show).collect()
+    pub fn expire(&mut self, now: Time) {
+        self.0.retain(|_, ranks| {
+            ranks.retain(|rank| now - rank.heard < LIFETIME);
+            !ranks.is_empty()
+        });
     }
 }

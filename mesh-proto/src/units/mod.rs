@@ -1,5 +1,8 @@
 //! Quantities and names, each in a type of its own.
 
+mod bucket;
+mod family;
+
 use std::fmt;
 use std::iter::Sum;
 use std::net::IpAddr;
@@ -8,6 +11,17 @@ use std::time::Duration;
 
 use mesh_common::NodeTag;
 use serde::{Deserialize, Serialize};
+
+pub(crate) use self::bucket::Bucket;
+pub use self::family::{Families, Family};
+
+pub(crate) const fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub(crate) const fn secs(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
 
 /// A point on a monotonic clock, in microseconds from any start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

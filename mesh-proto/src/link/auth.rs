@@ -9,14 +9,16 @@ use std::time::Duration;
 use mesh_common::MAX_LINKS;
 use rand::Rng;
 
-use crate::context::{Context, millis, secs};
+use super::Links;
+use crate::context::Context;
 use crate::event::{Counter, EventKind};
 use crate::io::{Command, Key, Plane, Received, Transmit};
+use crate::units::{millis, secs};
 use crate::wire::{self, Challenge, Envelope, FrameError, Message, Response};
-use crate::{Mac, Node, PortId, Time};
+use crate::{Mac, PortId, Time};
 
 /// The size of an Ethernet header, which the byte counters include.
-pub(crate) const ETHERNET_HEADER: usize = 14;
+pub(super) const ETHERNET_HEADER: usize = 14;
 /// The least time between challenges to one sender, and between responses to it.
 const HANDSHAKE_GAP: Duration = millis(80);
 /// The different challenges of one sender that are answered at once.
@@ -26,7 +28,7 @@ const NONCE_LIFETIME: Duration = secs(5);
 const PEER_LIFETIME: Duration = secs(300);
 const MAX_PEERS: usize = 2 * MAX_LINKS as usize;
 
-pub(crate) struct Auth {
+pub(super) struct Auth {
     /// The first signs. Without authentication there is one, of zeros, that acts as a checksum.
     keys: Vec<Key>,
     session: u64,
@@ -114,27 +116,27 @@ impl Peer {
     }
 }
 
-impl Node {
+impl Links {
     /// Sends one message in a frame of its own.
-    pub(crate) fn transmit(&mut self, port: PortId, to: Mac, message: &Message) {
+    pub fn transmit(&mut self, ctx: &mut Context, port: PortId, to: Mac, message: &Message) {
         let Some(from) = self.ports.get(&port).filter(|state| state.port.carrier) else { return };
         let auth = &mut self.auth;
         if auth.counter == u32::MAX {
-            (auth.session, auth.counter) = (self.ctx.rng.random(), 0);
+            (auth.session, auth.counter) = (ctx.rng.random(), 0);
         }
         auth.counter += 1;
         let envelope =
             Envelope { from: from.port.mac, to, session: auth.session, counter: auth.counter };
         let payload = wire::seal(&auth.keys[0], envelope, &message.encode());
-        self.ctx.count(Counter::ControlFramesSent);
-        self.ctx.add(Counter::ControlBytesSent, ETHERNET_HEADER + payload.len());
-        self.ctx.command(Command::Transmit(Transmit { port, to, plane: Plane::Control, payload }));
+        ctx.count(Counter::ControlFramesSent);
+        ctx.add(Counter::ControlBytesSent, ETHERNET_HEADER + payload.len());
+        ctx.command(Command::Transmit(Transmit { port, to, plane: Plane::Control, payload }));
     }
 
     /// The messages of a frame that is authentic and new. It does the handshake on the way.
-    pub(crate) fn admit(&mut self, frame: Received<'_>) -> Option<Vec<Message>> {
-        let (envelope, messages) = self.unseal(frame)?;
-        let (ctx, peers) = (&mut self.ctx, &mut self.auth.peers);
+    pub fn admit(&mut self, ctx: &mut Context, frame: Received<'_>) -> Option<Vec<Message>> {
+        let (envelope, messages) = self.unseal(ctx, frame)?;
+        let peers = &mut self.auth.peers;
         if peers.len() >= MAX_PEERS && !peers.contains_key(&(frame.port, frame.from)) {
             ctx.table_full("neighbours");
             return None;
@@ -154,21 +156,25 @@ impl Node {
         let challenge =
             (!known && !proved).then(|| peer.challenge(ctx)).flatten().map(Message::from);
         for message in [response, challenge].iter().flatten() {
-            self.transmit(frame.port, frame.from, message);
+            self.transmit(ctx, frame.port, frame.from, message);
         }
         if proved {
-            self.greet(frame.port, frame.from);
+            self.greet(ctx, frame.port, frame.from);
         } else if !known {
-            self.ctx.count(Counter::DroppedUnverified);
+            ctx.count(Counter::DroppedUnverified);
         }
         known.then_some(messages)
     }
 
-    fn unseal(&mut self, frame: Received<'_>) -> Option<(Envelope, Vec<Message>)> {
+    fn unseal(
+        &mut self,
+        ctx: &mut Context,
+        frame: Received<'_>,
+    ) -> Option<(Envelope, Vec<Message>)> {
         let port = &self.ports.get(&frame.port)?.port;
         let to = if frame.broadcast { Mac::BROADCAST } else { port.mac };
-        self.ctx.count(Counter::ControlFramesReceived);
-        self.ctx.add(Counter::ControlBytesReceived, ETHERNET_HEADER + frame.payload.len());
+        ctx.count(Counter::ControlFramesReceived);
+        ctx.add(Counter::ControlBytesReceived, ETHERNET_HEADER + frame.payload.len());
         let opened = wire::open(&self.auth.keys, frame.from, to, frame.payload)
             .and_then(|(envelope, body)| Ok((envelope, Message::decode_all(body)?)));
         match opened {
@@ -176,11 +182,11 @@ impl Node {
             Ok(opened) => {
                 return Some(opened).filter(|(seen, _)| seen.session != self.auth.session);
             }
-            Err(FrameError::Malformed) => self.ctx.count(Counter::DroppedMalformed),
-            Err(FrameError::Version) => self.ctx.count(Counter::DroppedVersion),
+            Err(FrameError::Malformed) => ctx.count(Counter::DroppedMalformed),
+            Err(FrameError::Version) => ctx.count(Counter::DroppedVersion),
             Err(FrameError::BadKey) => {
-                self.ctx.count(Counter::DroppedBadKey);
-                self.ctx.rare_event(
+                ctx.count(Counter::DroppedBadKey);
+                ctx.rare_event(
                     EventKind::KeyMismatch,
                     format_args!("{} on {}", frame.from, port.name),
                     "its control frames fail authentication; give both nodes the same key",

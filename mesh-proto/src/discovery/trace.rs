@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::context::{Timer, millis, secs};
+use super::Discovery;
+use crate::Time;
+use crate::context::Timer;
 use crate::io::{Command, RequestId};
+use crate::link::Probe;
+use crate::mesh::Mesh;
 use crate::path::Path;
-use crate::probe::Probe;
+use crate::units::{millis, secs};
 use crate::view::TraceHop;
-use crate::{Node, Time};
 
 const ROUNDS: usize = 10;
 const ROUND_GAP: Duration = millis(30);
@@ -24,49 +27,54 @@ struct Trace {
 }
 
 #[derive(Default)]
-pub(crate) struct Traces(BTreeMap<RequestId, Trace>);
+pub(super) struct Traces(BTreeMap<RequestId, Trace>);
 
-impl Node {
-    pub(crate) fn begin_trace(&mut self, id: RequestId, path: Path) {
+impl Discovery {
+    pub(super) fn begin_trace(&mut self, mesh: &mut Mesh, id: RequestId, path: Path) {
         if path.hops.is_empty() {
             let here = TraceHop { hop: 0, address: path.origin, rtt_ms: Some(0.0), loss: 0.0 };
-            return self.ctx.command(Command::Traced(id, vec![here]));
+            return mesh.ctx.command(Command::Traced(id, vec![here]));
         }
         let times = vec![[None; ROUNDS]; path.hops.len()];
         self.traces.0.insert(id, Trace { path, sent: Vec::new(), times });
-        self.continue_trace(id);
+        self.continue_trace(mesh, id);
     }
 
-    pub(crate) fn continue_trace(&mut self, id: RequestId) {
+    pub fn continue_trace(&mut self, mesh: &mut Mesh, id: RequestId) {
         let Some(trace) = self.traces.0.get_mut(&id) else { return };
         let round = trace.sent.len();
         if round == ROUNDS {
-            return self.end_trace(id);
+            return self.end_trace(mesh, id);
         }
-        trace.sent.push(self.ctx.now);
+        trace.sent.push(mesh.ctx.now);
         let hops = trace.path.hops.clone();
         for hop in 0..hops.len() {
             let out = hops[..=hop].iter().map(|hop| hop.label);
             let labels: Vec<_> = out.chain(hops[..=hop].iter().rev().map(|hop| hop.back)).collect();
-            self.send_probe(&labels, &Probe::Trace { request: id.0, hop, round }, 0);
+            mesh.links.send_probe(
+                &mut mesh.ctx,
+                &labels,
+                &Probe::Trace { request: id.0, hop, round },
+                0,
+            );
         }
-        self.ctx
+        mesh.ctx
             .wake_within(Timer::Trace(id), if round + 1 == ROUNDS { TIMEOUT } else { ROUND_GAP });
     }
 
-    pub(crate) fn trace_returned(&mut self, request: u64, hop: usize, round: usize) {
+    pub fn trace_returned(&mut self, mesh: &mut Mesh, request: u64, hop: usize, round: usize) {
         let id = RequestId(request);
         let Some(trace) = self.traces.0.get_mut(&id) else { return };
         let (Some(times), Some(sent)) = (trace.times.get_mut(hop), trace.sent.get(round)) else {
             return;
         };
-        times[round].get_or_insert(self.ctx.now - *sent);
+        times[round].get_or_insert(mesh.ctx.now - *sent);
         if trace.times.iter().flatten().all(Option::is_some) {
-            self.end_trace(id);
+            self.end_trace(mesh, id);
         }
     }
 
-    fn end_trace(&mut self, id: RequestId) {
+    fn end_trace(&mut self, mesh: &mut Mesh, id: RequestId) {
         let Some(trace) = self.traces.0.remove(&id) else { return };
         let hops =
             trace.path.hops.iter().zip(trace.times).zip(1..).map(|((hop, times), number)| {
@@ -79,6 +87,6 @@ impl Node {
                     loss: (ROUNDS - times.len()) as f64 / ROUNDS as f64,
                 }
             });
-        self.ctx.command(Command::Traced(id, hops.collect()));
+        mesh.ctx.command(Command::Traced(id, hops.collect()));
     }
 }

@@ -1,12 +1,12 @@
-//! Preemptive maintenance: telling a link that is fading from one that had a bad moment.
+//! The link's part of preemptive maintenance: telling a link that is fading from one that had a bad moment.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use mesh_common::Dbm;
 
+use super::READING_LIFETIME;
 use crate::Time;
-use crate::link::READING_LIFETIME;
 
 /// n, the weak readings in a row that confirm a fade.
 const CONFIRMATIONS: usize = 3;
@@ -23,7 +23,7 @@ struct Reading {
 
 /// One link's recent signal.
 #[derive(Debug, Default)]
-pub(crate) struct Signal {
+pub(super) struct Signal {
     /// Newest last.
     readings: VecDeque<Reading>,
     /// An echo was lost since the latest reading, which confirms that reading by itself.

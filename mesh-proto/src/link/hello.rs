@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
-use crate::bucket::Bucket;
-use crate::context::{Timer, millis};
+use mesh_common::LinkLabel;
+
+use super::Links;
+use crate::context::{Context, Timer};
 use crate::event::Counter;
 use crate::io::Port;
-use crate::wire::{Beacon, Heard, Hello};
-use crate::{Mac, Node, PortId, Time};
+use crate::units::{Bucket, millis};
+use crate::wire::{Beacon, Choice, Heard, Hello, Message};
+use crate::{Mac, PortId, Time};
 
 /// The time between hellos just after a change.
 const FAST_INTERVAL: Duration = millis(100);
@@ -20,7 +23,7 @@ const CROWD: usize = 12;
 /// The most neighbours in one hello, which keeps it below 1,200 bytes.
 const MAX_LISTED: usize = 48;
 
-pub(crate) struct PortState {
+pub(super) struct PortState {
     pub port: Port,
     sequence: u16,
     /// Where the last hello began in a crowd that is listed in turns.
@@ -33,10 +36,8 @@ pub(crate) struct PortState {
     last_sent: Time,
 }
 
-impl Node {
-    /// Adds a mesh interface, or says that it has changed.
-    pub fn set_port(&mut self, now: Time, id: PortId, port: Port) {
-        self.advance(now);
+impl Links {
+    pub fn set_port(&mut self, ctx: &mut Context, id: PortId, port: Port) {
         let introduce = match self.ports.get_mut(&id) {
             Some(state) => {
                 let old = std::mem::replace(&mut state.port, port.clone());
@@ -59,58 +60,62 @@ impl Node {
             }
         };
         if introduce {
-            self.hurry_hellos(id, INTRODUCTION);
+            self.hurry_hellos(ctx, id, INTRODUCTION);
         }
-        for label in self.links.on_port(id) {
-            self.review_link(label);
+        for label in self.table.on_port(id) {
+            self.review_link(ctx, label);
         }
     }
 
-    /// Says that a mesh interface is gone.
-    pub fn remove_port(&mut self, now: Time, id: PortId) {
-        self.advance(now);
-        for label in self.links.on_port(id) {
-            self.break_link(label, "its interface is gone");
-            self.forget_link(label);
+    pub fn remove_port(&mut self, ctx: &mut Context, id: PortId) {
+        for label in self.table.on_port(id) {
+            self.break_link(ctx, label, "its interface is gone");
+            self.forget_link(ctx, label);
         }
         self.ports.remove(&id);
     }
 
     /// A sender has proved a new session: it is new here, or has restarted.
-    pub(crate) fn greet(&mut self, port: PortId, mac: Mac) {
-        if let Some(link) = self.links.find(port, mac).and_then(|label| self.links.get_mut(label)) {
+    pub(super) fn greet(&mut self, ctx: &mut Context, port: PortId, mac: Mac) {
+        if let Some(link) = self.table.find(port, mac).and_then(|label| self.table.get_mut(label)) {
             link.peer_restarted();
         }
-        self.hurry_hellos(port, INTRODUCTION);
+        self.hurry_hellos(ctx, port, INTRODUCTION);
     }
 
     /// Sends the next `count` hellos on `port` soon, because neighbours should hear of a change.
-    pub(crate) fn hurry_hellos(&mut self, port: PortId, count: u32) {
-        let gap = self.crowded(port, FAST_INTERVAL.min(self.ctx.settings.links.hello_interval));
+    pub(super) fn hurry_hellos(&mut self, ctx: &mut Context, port: PortId, count: u32) {
+        let gap = self.crowded(port, FAST_INTERVAL.min(ctx.settings.links.hello_interval));
         let Some(state) = self.ports.get_mut(&port) else { return };
         state.fast_left = state.fast_left.max(count);
-        let soon = self.ctx.now + self.ctx.jitter(gap, 0.0, 0.3);
+        let soon = ctx.now + ctx.jitter(gap, 0.0, 0.3);
         let deadline = soon.max(state.last_sent + gap).max(state.fast_budget.ready_at());
-        self.ctx.wake_by(Timer::Hello(port), deadline);
+        ctx.wake_by(Timer::Hello(port), deadline);
+    }
+
+    /// Hurries the hellos of every port that has a usable link.
+    pub fn hurry_all_hellos(&mut self, ctx: &mut Context, count: u32) {
+        for port in self.flood_ports() {
+            self.hurry_hellos(ctx, port, count);
+        }
     }
 
     fn crowded(&self, port: PortId, interval: Duration) -> Duration {
-        interval.mul_f64((self.links.on_port(port).len() as f64 / CROWD as f64).max(1.0))
+        interval.mul_f64((self.table.on_port(port).len() as f64 / CROWD as f64).max(1.0))
     }
 
-    pub(crate) fn send_hello(&mut self, id: PortId) {
-        let interval = self.crowded(id, self.ctx.settings.links.hello_interval);
-        let choices = self.digest();
+    pub fn send_hello(&mut self, ctx: &mut Context, id: PortId, choices: Vec<Choice>) {
+        let interval = self.crowded(id, ctx.settings.links.hello_interval);
         let Some(state) = self.ports.get_mut(&id).filter(|state| state.port.carrier) else {
             return;
         };
-        let now = self.ctx.now;
+        let now = ctx.now;
         (state.sequence, state.last_sent) = (state.sequence.wrapping_add(1), now);
         if state.fast_left > 0 {
             state.fast_budget.take(now);
             state.fast_left -= 1;
         }
-        let links = self.links.iter().filter(|link| link.port == id);
+        let links = self.table.iter().filter(|link| link.port == id);
         let mut heard: Vec<Heard> = links.map(|link| link.heard(now, &state.port)).collect();
         if heard.len() > MAX_LISTED {
             state.turn = (state.turn + MAX_LISTED) % heard.len();
@@ -118,7 +123,7 @@ impl Node {
             heard.truncate(MAX_LISTED);
         }
         let hello = Hello {
-            node: self.ctx.id,
+            node: ctx.id,
             sequence: state.sequence,
             interval_ms: interval.as_millis() as u32,
             mtu: state.port.mtu,
@@ -126,50 +131,70 @@ impl Node {
             choices,
         };
         let fast_left = state.fast_left;
-        self.ctx.count(Counter::HellosSent);
-        self.transmit(id, Mac::BROADCAST, &hello.into());
-        let gap = self.ctx.jitter(interval, 0.8, 1.2);
-        self.ctx.wake_within(Timer::Hello(id), gap);
+        ctx.count(Counter::HellosSent);
+        self.transmit(ctx, id, Mac::BROADCAST, &hello.into());
+        let gap = ctx.jitter(interval, 0.8, 1.2);
+        ctx.wake_within(Timer::Hello(id), gap);
         if fast_left > 0 {
-            self.hurry_hellos(id, fast_left);
+            self.hurry_hellos(ctx, id, fast_left);
         }
-        self.plan_beacon(id);
+        self.plan_beacon(ctx, id);
     }
 
-    fn plan_beacon(&mut self, port: PortId) {
+    fn plan_beacon(&mut self, ctx: &mut Context, port: PortId) {
         let Some(ready) = self.ports.get(&port).map(|it| it.beacon_budget.ready_at()) else {
             return;
         };
-        if self.links.iter().any(|link| link.port == port && link.wants_beacons(&self.ctx)) {
+        if self.table.iter().any(|link| link.port == port && link.wants_beacons(ctx)) {
             let gap = self.crowded(port, BEACON_INTERVAL);
-            let due = self.ctx.now.max(ready) + self.ctx.jitter(gap, 0.8, 1.2);
-            self.ctx.wake_by(Timer::Beacon(port), due);
+            let due = ctx.now.max(ready) + ctx.jitter(gap, 0.8, 1.2);
+            ctx.wake_by(Timer::Beacon(port), due);
         }
     }
 
-    pub(crate) fn send_beacon(&mut self, port: PortId) {
+    pub fn send_beacon(&mut self, ctx: &mut Context, port: PortId) {
         if let Some(state) = self.ports.get_mut(&port).filter(|state| state.port.carrier) {
             state.sequence = state.sequence.wrapping_add(1);
-            state.beacon_budget.take(self.ctx.now);
+            state.beacon_budget.take(ctx.now);
             let beacon = Beacon { sequence: state.sequence };
-            self.transmit(port, Mac::BROADCAST, &beacon.into());
-            self.plan_beacon(port);
+            self.transmit(ctx, port, Mac::BROADCAST, &beacon.into());
+            self.plan_beacon(ctx, port);
         }
     }
 
-    pub(crate) fn handle_hello(&mut self, port: PortId, from: Mac, hello: &Hello) {
-        if hello.node == self.ctx.id {
-            return self.duplicate_found(hello.node.0);
-        }
-        let Some(own_mac) = self.ports.get(&port).map(|state| state.port.mac) else { return };
-        let Some(label) = self.link_for(port, from, hello.node) else { return };
-        let Some(link) = self.links.get_mut(label) else { return };
+    /// Returns the link that the hello came over.
+    pub fn handle_hello(
+        &mut self,
+        ctx: &mut Context,
+        port: PortId,
+        from: Mac,
+        hello: &Hello,
+    ) -> Option<LinkLabel> {
+        let own_mac = self.ports.get(&port)?.port.mac;
+        let label = self.link_for(ctx, port, from, hello.node)?;
+        let link = self.table.get_mut(label)?;
         let about_us = hello.heard.iter().find(|heard| heard.mac == own_mac.0);
-        link.hear_hello(&self.ctx, hello, about_us, hello.heard.len() < MAX_LISTED);
-        self.review_link(label);
-        if self.links.usable(label).is_some() {
-            self.catch_up(label, &hello.choices);
-            self.rescue(label, &hello.choices);
+        link.hear_hello(ctx, hello, about_us, hello.heard.len() < MAX_LISTED);
+        self.review_link(ctx, label);
+        Some(label)
+    }
+
+    /// Takes any other message, and returns the link that it came over.
+    pub fn hear(
+        &mut self,
+        ctx: &mut Context,
+        port: PortId,
+        from: Mac,
+        message: &Message,
+    ) -> Option<LinkLabel> {
+        let label = self.table.find(port, from)?;
+        let link = self.table.get_mut(label)?;
+        link.hear(ctx.now);
+        match message {
+            Message::Beacon(beacon) => link.hear_sequence(ctx, beacon.sequence),
+            Message::Receipt(receipt) => self.handle_receipt(ctx, label, receipt),
+            _ => {}
         }
+        Some(label)
     }
 }

@@ -5,16 +5,16 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use mesh_common::{Dbm, LinkLabel};
+use mesh_common::Dbm;
 
-use crate::bucket::Bucket;
-use crate::context::{Timer, millis, secs};
+use super::Discovery;
+use crate::context::Timer;
 use crate::event::Counter;
+use crate::mesh::Mesh;
 use crate::path::{Hop, Path, Scale, Score};
-use crate::route::Via;
-use crate::view::LinkState;
-use crate::wire::{Advert, Message, Query, Reply, Report, Stamp};
-use crate::{Mac, Node, NodeId, PortId, Time};
+use crate::units::{Bucket, millis, secs};
+use crate::wire::{Advert, Message, Query, Reply, Report, Service, Stamp};
+use crate::{Mac, NodeId, PortId, Time};
 
 const MAX_FLOODS: usize = 8192;
 /// Longer than any copy of a query can be under way.
@@ -59,7 +59,7 @@ struct Flood {
     began: Time,
 }
 
-pub(crate) struct Floods {
+pub(super) struct Floods {
     table: BTreeMap<(NodeId, Stamp), Flood>,
     rates: BTreeMap<NodeId, Bucket>,
     /// The copies that insistent queries may send by unicast while floods are crowded.
@@ -77,18 +77,6 @@ impl Floods {
         let from = (origin, Stamp { boot: [0; 4], sequence: 0 });
         let floods = self.table.range_mut(from..).take_while(move |((node, _), _)| *node == origin);
         floods.map(|((_, stamp), flood)| (*stamp, flood))
-    }
-
-    /// Whether so many searches are crossing the mesh that extras would add to their loss.
-    pub fn are_crowded(&self) -> bool {
-        let is_query = |flood: &&Flood| matches!(flood.purpose, Purpose::Query { .. });
-        self.table.values().filter(is_query).nth(CROWD).is_some()
-    }
-
-    /// Whether `origin` is within its rate of floods. It is above the rate that a node keeps to.
-    pub fn allow(&mut self, now: Time, origin: NodeId) -> bool {
-        (self.rates.len() < MAX_FLOODS || self.rates.contains_key(&origin))
-            && self.rates.entry(origin).or_insert_with(|| Bucket::new(30, 128)).take(now)
     }
 }
 
@@ -116,50 +104,36 @@ impl Flood {
     }
 }
 
-impl Node {
-    /// What this node says of itself, at the start of `path`.
-    pub(crate) fn own_report(&self, stamp: Stamp, path: Path) -> Report {
-        Report { stamp, path, prefixes: self.identity.prefixes.clone(), age_ms: 0 }
+impl From<&Query> for Purpose {
+    fn from(query: &Query) -> Self {
+        Self::Query { target: query.target, min_signal: query.min_signal, insist: query.insist }
+    }
+}
+
+impl Discovery {
+    /// Whether so many searches are crossing the mesh that extras would add to their loss.
+    pub fn is_crowded(&self) -> bool {
+        let is_query = |flood: &&Flood| matches!(flood.purpose, Purpose::Query { .. });
+        self.floods.table.values().filter(is_query).nth(CROWD).is_some()
     }
 
-    /// Learns from a report whose path ends at the neighbour on `label`. Returns the path to here.
-    pub(crate) fn hear_report(
-        &mut self,
-        label: LinkLabel,
-        report: &Report,
-        via: Via,
-    ) -> Option<Path> {
-        let hop = self.links.usable(label).filter(|hop| hop.node == report.path.last())?;
-        self.check_for_duplicate(report);
-        let arrival = Hop { node: self.ctx.id, label: hop.back, back: hop.label, ..hop };
-        let Some(path) = report.path.extended(arrival) else {
-            self.neighbor_has_no_route(report.path.origin, hop.node);
-            return None;
-        };
-        self.learn(path.reversed(), report, via).then_some(path)
-    }
-
-    pub(crate) fn handle_query(&mut self, label: LinkLabel, query: &Query) {
-        let purpose = Purpose::Query {
-            target: query.target,
-            min_signal: query.min_signal,
-            insist: query.insist,
-        };
-        if let Some(path) = self.hear_report(label, &query.report, Via::Flood) {
-            self.take_copy(&query.report, purpose, path);
-        }
+    /// Whether `origin` is within its rate of floods. It is above the rate that a node keeps to.
+    pub fn allow_flood(&mut self, now: Time, origin: NodeId) -> bool {
+        let rates = &mut self.floods.rates;
+        (rates.len() < MAX_FLOODS || rates.contains_key(&origin))
+            && rates.entry(origin).or_insert_with(|| Bucket::new(30, 128)).take(now)
     }
 
     /// Adds a copy to its flood, which begins here if it is the first.
-    pub(crate) fn take_copy(&mut self, report: &Report, purpose: Purpose, path: Path) {
-        let (key, now) = ((path.origin, report.stamp), self.ctx.now);
+    pub fn take_copy(&mut self, mesh: &mut Mesh, report: &Report, purpose: Purpose, path: Path) {
+        let (key, now) = ((path.origin, report.stamp), mesh.ctx.now);
         if !self.floods.table.contains_key(&key) {
             if self.floods.table.len() >= MAX_FLOODS {
-                return self.ctx.table_full("floods");
+                return mesh.ctx.table_full("floods");
             }
-            let allowed = self.floods.allow(now, path.origin);
+            let allowed = self.allow_flood(now, path.origin);
             if !allowed {
-                self.ctx.count(Counter::FloodsLimited);
+                mesh.ctx.count(Counter::FloodsLimited);
             }
             let flood = Flood {
                 purpose,
@@ -172,79 +146,82 @@ impl Node {
             };
             self.floods.table.insert(key, flood);
         }
-        self.spread(report.stamp, path, now - millis(report.age_ms.into()));
+        self.spread(mesh, report.stamp, path, now - millis(report.age_ms.into()));
     }
 
     /// Gives a path that a neighbour offered to its origin's queries that are still under way.
-    pub(crate) fn announce(&mut self, report: &Report, path: &Path) {
-        let now = self.ctx.now;
+    pub fn announce(&mut self, mesh: &mut Mesh, report: &Report, path: &Path) {
+        let now = mesh.ctx.now;
         let live = |flood: &Flood| {
             matches!(flood.purpose, Purpose::Query { .. }) && now - flood.began < secs(1)
         };
         let floods = self.floods.of(path.origin).filter(|(_, flood)| live(flood));
         for stamp in floods.map(|(stamp, _)| stamp).collect::<Vec<_>>() {
-            self.spread(stamp, path.clone(), now - millis(report.age_ms.into()));
+            self.spread(mesh, stamp, path.clone(), now - millis(report.age_ms.into()));
         }
     }
 
-    fn spread(&mut self, stamp: Stamp, path: Path, heard: Time) {
-        let (origin, own_scale) = (path.origin, self.scale());
+    fn spread(&mut self, mesh: &mut Mesh, stamp: Stamp, path: Path, heard: Time) {
+        let (origin, own_scale) = (path.origin, mesh.ctx.scale());
         let flood = self.floods.table.get_mut(&(origin, stamp));
         let Some(flood) = flood.filter(|flood| flood.sends < MAX_SENDS) else { return };
         let scale = flood.scale(own_scale);
         let mut reply_for = None;
         let mut ends_here = false;
         if let Purpose::Query { target, .. } = flood.purpose {
-            let ours = self.identity.prefixes.iter().any(|prefix| prefix.contains(&target));
+            let ours = mesh.directory.is_ours(target);
             reply_for =
                 (ours && flood.deserves_reply(&path, scale)).then(|| (target, path.reversed()));
             // Another node may announce the same network, or a smaller one inside it.
-            ends_here = self.identity.prefixes.contains(&target.into());
+            ends_here = mesh.directory.is_own_address(target);
         }
         if !ends_here {
             let wasted = path.hops.last().map_or(0, |hop| hop.etx.saturating_sub(100).min(500));
-            let delay = self.ctx.jitter(FORWARD_DELAY * (1 << flood.sends), 0.1, 1.0)
+            let delay = mesh.ctx.jitter(FORWARD_DELAY * (1 << flood.sends), 0.1, 1.0)
                 + LOSS_DELAY * wasted / 100;
             flood.waiting.push((path, heard));
             flood.waiting.sort_by_key(|(path, _)| path.score(scale));
-            flood.waiting.truncate(self.ports.len().max(1) * 2 - 1);
-            self.ctx.wake_within(Timer::Forward(origin, stamp), delay);
+            flood.waiting.truncate(mesh.links.port_count().max(1) * 2 - 1);
+            mesh.ctx.wake_within(Timer::Forward(origin, stamp), delay);
         }
         if let Some((target, way)) = reply_for {
-            let (stamp, first) = (self.ctx.next_stamp(), way.hops[0].label);
-            self.ctx.count(Counter::RepliesSent);
-            self.send(first, Reply { report: self.own_report(stamp, way), target });
+            let (stamp, first) = (mesh.ctx.next_stamp(), way.hops[0].label);
+            mesh.ctx.count(Counter::RepliesSent);
+            mesh.send(first, Reply { report: mesh.directory.own_report(stamp, way), target });
         }
     }
 
     /// Lets the floods of `origin` that DETER held back go on.
-    pub(crate) fn resume_floods(&mut self, origin: NodeId) {
+    pub fn resume_floods(&mut self, mesh: &mut Mesh, origin: NodeId) {
         for (stamp, _) in self.floods.of(origin).filter(|(_, flood)| !flood.waiting.is_empty()) {
-            let delay = self.ctx.jitter(FORWARD_DELAY, 0.1, 1.0);
-            self.ctx.wake_within(Timer::Forward(origin, stamp), delay);
+            let delay = mesh.ctx.jitter(FORWARD_DELAY, 0.1, 1.0);
+            mesh.ctx.wake_within(Timer::Forward(origin, stamp), delay);
         }
     }
 
-    pub(crate) fn forward_flood(&mut self, origin: NodeId, stamp: Stamp) {
-        if self.deter.holds(origin) {
-            return;
-        }
-        let (ports, own_scale, now) = (self.flood_ports(), self.scale(), self.ctx.now);
+    /// Sends the waiting copies on. `advert` is the origin's latest advertisement.
+    pub fn forward_flood(
+        &mut self,
+        mesh: &mut Mesh,
+        origin: NodeId,
+        stamp: Stamp,
+        advert: Option<(Stamp, Service)>,
+    ) {
+        let (ports, own_scale, now) = (mesh.links.flood_ports(), mesh.ctx.scale(), mesh.ctx.now);
         let Some(flood) = self.floods.table.get_mut(&(origin, stamp)) else { return };
         let (waiting, scale) = (std::mem::take(&mut flood.waiting), flood.scale(own_scale));
         let mut out = Vec::new();
         for port in ports {
             // The best copy differs by port, since relaying on the arrival channel costs more.
-            let channel = self.ports[&port].port.channel.unwrap_or(0);
+            let channel = mesh.links.port(port).and_then(|port| port.channel).unwrap_or(0);
             let scored = waiting.iter().map(|copy| (copy.0.score_onward(scale, channel), copy));
             let Some((score, (path, heard))) = scored.min_by_key(|(score, _)| *score) else {
                 continue;
             };
             let better =
                 flood.sent.iter().all(|(on, best)| *on != port || score.beats(*best, IMPROVEMENT));
-            let mut audience =
-                self.links.iter().filter(|link| link.port == port && link.hop.is_some());
-            if better && audience.any(|link| path.position(link.neighbor).is_none()) {
+            let mut audience = mesh.links.hops().filter(|(on, _)| *on == port);
+            if better && audience.any(|(_, hop)| path.position(hop.node).is_none()) {
                 flood.sent.retain(|(on, _)| *on != port);
                 flood.sent.push((port, score));
                 let (prefixes, age_ms) = (flood.prefixes.clone(), Report::age_of(now - *heard));
@@ -258,70 +235,42 @@ impl Node {
                 Purpose::Query { target, min_signal, insist } => {
                     Query { report, target, min_signal, insist }.into()
                 }
-                Purpose::Advert => match self.gateways.service(now, origin) {
+                Purpose::Advert => match advert.clone() {
                     Some((latest, service)) if latest == stamp => Advert { report, service }.into(),
                     _ => continue,
                 },
             };
-            self.ctx.count(Counter::FloodsForwarded);
-            self.flood_port(port, &message);
+            mesh.ctx.count(Counter::FloodsForwarded);
+            self.flood_port(mesh, port, &message);
         }
     }
 
     /// Broadcasts a flood. An insistent query also goes to each lossy neighbour by itself.
-    pub(crate) fn flood_port(&mut self, port: PortId, message: &Message) {
-        self.transmit(port, Mac::BROADCAST, message);
+    pub(super) fn flood_port(&mut self, mesh: &mut Mesh, port: PortId, message: &Message) {
+        mesh.links.transmit(&mut mesh.ctx, port, Mac::BROADCAST, message);
         let Message::Query(Query { insist: true, report, .. }) = message else { return };
-        for mac in self.lossy_neighbors(port, &report.path) {
-            self.transmit(port, mac, message);
+        for mac in self.lossy_neighbors(mesh, port, &report.path) {
+            mesh.links.transmit(&mut mesh.ctx, port, mac, message);
         }
     }
 
     /// Picks the neighbours on `port` that get a flood by unicast, of those not on its `path`.
-    pub(crate) fn lossy_neighbors(&mut self, port: PortId, path: &Path) -> Vec<Mac> {
-        let needy = |hop: Hop| hop.etx > LOSSY_ETX && path.position(hop.node).is_none();
-        let lossy =
-            self.links.iter().filter(|link| link.port == port && link.hop.is_some_and(needy));
+    pub fn lossy_neighbors(&mut self, mesh: &mut Mesh, port: PortId, path: &Path) -> Vec<Mac> {
+        let needy = |hop: &Hop| hop.etx > LOSSY_ETX && path.position(hop.node).is_none();
+        let lossy = mesh.links.hops().filter(|(on, hop)| *on == port && needy(hop));
         // Collisions make every link look lossy, and unicasts to all would keep them so.
-        let crowded = self.floods.are_crowded();
-        let lossy = lossy.filter(|link| !crowded || !link.is_busy(&self.ctx)).take(MAX_UNICASTS);
-        let allowed = lossy.filter(|_| !crowded || self.floods.unicasts.take(self.ctx.now));
-        allowed.map(|link| link.mac).collect()
+        let crowded = self.is_crowded();
+        let lossy = lossy.filter(|(_, hop)| !crowded || !mesh.links.is_busy(&mesh.ctx, hop.label));
+        let allowed = lossy
+            .take(MAX_UNICASTS)
+            .filter(|_| !crowded || self.floods.unicasts.take(mesh.ctx.now));
+        allowed.filter_map(|(_, hop)| mesh.links.mac(hop.label)).collect()
     }
 
-    /// For a message that came over `label` and travels along `path`: the way back to its origin,
-    /// and the next link unless it ends here.
-    pub(crate) fn step_along(
-        &self,
-        label: LinkLabel,
-        path: &Path,
-    ) -> Option<(Path, Option<LinkLabel>)> {
-        let (behind, ahead) = path.hops.split_at(path.position(self.ctx.id)?);
-        let next = ahead.first().map(|hop| hop.label);
-        let works = |label| self.links.get(label).is_some_and(|link| link.state != LinkState::Down);
-        (behind.last()?.back == label && works(label) && next.is_none_or(works))
-            .then(|| (Path { origin: path.origin, hops: behind.to_vec() }.reversed(), next))
-    }
-
-    pub(crate) fn handle_reply(&mut self, label: LinkLabel, reply: Reply) {
-        let Some((route, next)) = self.step_along(label, &reply.report.path) else { return };
-        let owner = route.last();
-        let learned = self.learn(
-            route,
-            &reply.report,
-            if next.is_some() { Via::Reply } else { Via::OwnReply },
-        );
-        match next {
-            Some(next) => self.send(next, reply),
-            None if learned => self.search_succeeded(reply.target, owner),
-            None => {}
-        }
-    }
-
-    pub(crate) fn expire_floods(&mut self) {
-        let now = self.ctx.now;
+    /// `advert` gives the stamp of a gateway's latest advertisement, whose flood stays open.
+    pub fn expire_floods(&mut self, now: Time, advert: impl Fn(NodeId) -> Option<Stamp>) {
         self.floods.table.retain(|(origin, stamp), flood| {
-            now - flood.began < QUERY_MEMORY || self.gateways.latest(*origin) == Some(*stamp)
+            now - flood.began < QUERY_MEMORY || advert(*origin) == Some(*stamp)
         });
         self.floods.rates.retain(|_, rate| !rate.is_full(now));
     }

@@ -1,0 +1,52 @@
+//! Finds routes: this node's own searches, its part in others' floods, and operators' questions.
+//!
+//! It works on the [`Mesh`](crate::mesh::Mesh). What it needs to know of gateways is passed in.
+
+mod flood;
+mod question;
+mod search;
+mod trace;
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+
+use mesh_common::NodeTag;
+
+use self::flood::Floods;
+pub(crate) use self::flood::Purpose;
+pub(crate) use self::question::Question;
+use self::question::Questions;
+use self::search::Searches;
+use self::trace::Traces;
+use crate::io::GatewayEntry;
+use crate::{Family, NodeId};
+
+pub(crate) struct Discovery {
+    floods: Floods,
+    searches: Searches,
+    questions: Questions,
+    traces: Traces,
+    abandoned: VecDeque<NodeId>,
+}
+
+impl Discovery {
+    pub fn new() -> Self {
+        Self {
+            floods: Floods::default(),
+            searches: Searches::new(),
+            questions: Questions::default(),
+            traces: Traces::default(),
+            abandoned: VecDeque::new(),
+        }
+    }
+
+    /// A node that was searched for in vain, and has been forgotten.
+    pub fn poll_abandoned(&mut self) -> Option<NodeId> {
+        self.abandoned.pop_front()
+    }
+}
+
+/// The gateways that could take a packet for `address`, best first.
+fn serving(gateways: &[GatewayEntry], address: IpAddr) -> impl Iterator<Item = NodeTag> {
+    gateways.iter().filter(move |entry| entry.serves(Family::of(address))).map(|entry| entry.node)
+}

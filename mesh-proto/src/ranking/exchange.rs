@@ -1,0 +1,78 @@
+//! Routes passed between neighbours by unicast, for DETER, RESCUE and missed advertisements.
+
+use mesh_common::LinkLabel;
+
+use super::Ranking;
+use crate::NodeId;
+use crate::event::Counter;
+use crate::mesh::Mesh;
+use crate::path::Path;
+use crate::route::Candidate;
+use crate::wire::{Inquiry, NoRoute, Occasion, Offer, Report, Service, Stamp};
+
+/// The best route to `node` that `neighbor` could use.
+pub(super) fn route_for(mesh: &Mesh, neighbor: NodeId, node: NodeId) -> Option<&Candidate> {
+    let (destination, scale) = (mesh.routes.get(node)?, mesh.ctx.scale());
+    let usable =
+        destination.candidates.iter().filter(|known| known.path.position(neighbor).is_none());
+    usable.min_by_key(|candidate| destination.merit(candidate, scale))
+}
+
+fn report_for(mesh: &Mesh, neighbor: NodeId, node: NodeId, stamp: Option<Stamp>) -> Option<Report> {
+    if node == mesh.ctx.id {
+        return Some(mesh.directory.own_report(stamp.unwrap_or(mesh.ctx.stamp), Path::at(node)));
+    }
+    let (destination, route) = (mesh.routes.get(node)?, route_for(mesh, neighbor, node)?);
+    Some(Report {
+        stamp: stamp.unwrap_or(destination.stamp),
+        path: route.path.reversed(),
+        prefixes: mesh.directory.prefixes_of(node).to_vec(),
+        age_ms: Report::age_of(mesh.ctx.now - route.heard),
+    })
+}
+
+fn decline(mesh: &mut Mesh, label: LinkLabel, destination: [u8; 4], occasion: Occasion) {
+    if occasion == Occasion::Deter {
+        mesh.ctx.count(Counter::DeterAnswers);
+        mesh.send(label, NoRoute { destination });
+    }
+}
+
+impl Ranking {
+    /// Sends the neighbour on `label` our route to `node`, with that node's latest `advert`.
+    pub fn offer(
+        mesh: &mut Mesh,
+        label: LinkLabel,
+        node: NodeId,
+        occasion: Occasion,
+        advert: Option<(Stamp, Service)>,
+    ) {
+        let Some(hop) = mesh.links.usable(label) else { return };
+        let (stamp, service) = advert.unzip();
+        let Some(report) = report_for(mesh, hop.node, node, stamp) else {
+            return decline(mesh, label, node.tag().0.to_be_bytes(), occasion);
+        };
+        if occasion == Occasion::Deter {
+            mesh.ctx.count(Counter::DeterAnswers);
+        }
+        mesh.send(label, Offer { report, occasion, service });
+    }
+
+    /// Returns the node asked about, if its route is to be offered now.
+    pub fn handle_inquiry(
+        &mut self,
+        mesh: &mut Mesh,
+        label: LinkLabel,
+        inquiry: &Inquiry,
+    ) -> Option<NodeId> {
+        let (hop, id) = (mesh.links.usable(label)?, mesh.ctx.id);
+        let own = (id.tag().0.to_be_bytes() == inquiry.destination).then_some(id);
+        let Some(node) = own.or_else(|| mesh.routes.named(inquiry.destination)) else {
+            decline(mesh, label, inquiry.destination, inquiry.occasion);
+            return None;
+        };
+        let deferred =
+            inquiry.occasion == Occasion::Deter && self.deter.defer(node, label, hop.node);
+        (!deferred).then_some(node)
+    }
+}
