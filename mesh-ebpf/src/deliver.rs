@@ -6,11 +6,12 @@ use mesh_common::maps::{FlowKey, Local};
 use mesh_common::upcall::{Notice, mark};
 use mesh_common::{DropReason, LinkLabel, NodeTag};
 
-use crate::kernel::{self, Frame, Skb, Table};
+use crate::frame::{ETHERNET_LEN, Ethernet};
+use crate::kernel::{self, Frame, Skb, Table, Verdict};
 use crate::maps::LOCAL;
 use crate::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6};
-use crate::relay::{Arrival, ETHERNET_LEN, Ethernet};
-use crate::{Verdict, gateway, tunnel};
+use crate::relay::Arrival;
+use crate::{gateway, tunnel};
 
 /// Hands an echo to the daemon and an IP packet to `mesh0`.
 #[inline(always)]
@@ -34,6 +35,9 @@ pub fn arrive(skb: Skb, arrival: &Arrival<Skb>) -> Verdict {
     }
     if !header.is(Kind::Ipv4) && !header.is(Kind::Ipv6) {
         return Err(DropReason::UnknownVersion);
+    }
+    if local.mesh == 0 {
+        return Err(DropReason::Internal);
     }
     let spray = tunnel::find_spray(skb, &header);
     let is_tcp = strip(skb, &header, local)? == FlowKey::TCP;

@@ -1,70 +1,21 @@
 //! The first hop: find the packet's route, and put it in front of the packet.
 
 use aya_ebpf::maps::lpm_trie::Key;
-use mesh_common::header::{DataHeader, FIXED_LEN, Kind, MAX_HOPS, UNIT, header_len};
-use mesh_common::maps::{Flow, GATEWAY_SLOTS, Link, PrefixKey, Route, RouteId, Traffic};
+use mesh_common::header::{DataHeader, FIXED_LEN, Kind, UNIT, header_len};
+use mesh_common::maps::{Flow, Link, PrefixKey, Route, Traffic};
 use mesh_common::option::Spray;
 use mesh_common::upcall::{Ticket, mark};
 use mesh_common::{DropReason, ETHERTYPE_DATA};
-use zerocopy::{Immutable, IntoBytes};
+use zerocopy::IntoBytes;
 
-use crate::gateway::{self, Slots};
-use crate::kernel::{self, Frame, Skb, Table, reload};
-use crate::maps::{CLASS_TRAFFIC, HOSTS, LOCAL, MESH_PREFIXES, PREFIXES, ROUTES, WORK};
+use crate::frame::{ETHERNET_LEN, Ethernet, Head};
+use crate::gateway;
+use crate::kernel::{self, Frame, Skb, Table, Verdict, reload};
+use crate::maps::{CLASS_TRAFFIC, HOSTS, LOCAL, MESH_PREFIXES, PREFIXES, ROUTES};
 use crate::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Piece};
-use crate::relay::{self, ETHERNET_LEN, Ethernet, Head};
-use crate::{Verdict, mss, policy, report};
-
-/// What is known of the packet in hand. It lives in a map, one per CPU: the stack is small, and
-/// the verifier would follow every value on it through every later step.
-#[repr(C)]
-pub struct Work {
-    pub packet: Packet,
-    /// The packet that an ICMP error quotes.
-    pub quoted: Packet,
-    /// The packets, and their bytes from the IP header on, that it becomes on the wire.
-    pub traffic: Traffic,
-    /// The size of the largest of them.
-    pub largest: u32,
-    /// What goes with it to the daemon.
-    pub ticket: Ticket,
-    pub route: RouteId,
-    /// See [`mesh_common::maps::PolicyRow::traits`].
-    pub traits: u32,
-    /// The gateways that can take it. None if it stays in the mesh.
-    pub able: Slots,
-    /// The gateways in the choice being made.
-    pub among: Slots,
-    /// The best score in that choice so far.
-    pub highest: u32,
-    /// The chosen gateway.
-    pub slot: u8,
-    /// The first value of a flow. Its counts and tokens stay zero.
-    pub new_flow: Flow,
-    front: Front,
-}
-
-impl Work {
-    /// The chosen gateway, as an index that the verifier can bound.
-    #[inline(always)]
-    pub fn slot(&self) -> usize {
-        usize::from(reload(&self.slot)) % GATEWAY_SLOTS
-    }
-}
-
-/// The start of the frame being made.
-#[derive(IntoBytes, Immutable)]
-#[repr(C)]
-struct Front {
-    /// Aligns `slots`, and is not sent.
-    lead: [u8; Front::LEAD],
-    head: Head,
-    slots: [u64; MAX_HOPS / 4],
-}
-
-impl Front {
-    const LEAD: usize = 2;
-}
+use crate::relay;
+use crate::work::{Front, WORK, Work};
+use crate::{mss, policy, report};
 
 #[inline(always)]
 pub fn send(skb: Skb) -> Verdict {

@@ -3,12 +3,12 @@
 use aya_ebpf::bindings::BPF_NOEXIST;
 use mesh_common::maps::{Flow, FlowKey, GATEWAY_SLOTS, GatewayTable};
 
-use crate::encapsulate::Work;
-use crate::gateway::{self, Slots};
 use crate::kernel::{self, Table, reload};
 use crate::maps::{FLOWS, TOKENS};
 use crate::packet::{ACK, FIN, Packet, RST, SYN};
 use crate::report::{self, mix};
+use crate::turns;
+use crate::work::{Slots, Work};
 
 /// Sets `work.slot` to the designated gateway of the packet's flow, one of `work.able`, and
 /// returns the flow if it has an entry.
@@ -81,8 +81,8 @@ fn place(work: &mut Work, table: &GatewayTable) -> Option<&'static mut Flow> {
     let is_tcp = work.packet.key.protocol == FlowKey::TCP;
     let is_open = is_tcp && work.packet.tcp_flags & (SYN | ACK) != SYN;
     if !is_open && table.mode != GatewayTable::SINGLE {
-        work.among = gateway::preferred(work.able, table);
-        gateway::take_turn(work, table, TOKENS.entry(&u32::from(!is_tcp))?, 1);
+        work.among = turns::preferred(work.able, table);
+        turns::take_turn(work, table, TOKENS.entry(&u32::from(!is_tcp))?, 1);
     }
     flow.slot = reload(&work.slot);
     flow.gateway = table.nodes[work.slot()];
@@ -94,8 +94,8 @@ fn place(work: &mut Work, table: &GatewayTable) -> Option<&'static mut Flow> {
 /// that hashes highest with the flow. That one changes only if it goes, or a higher one comes.
 #[inline(never)]
 fn place_without_state(work: &mut Work, table: &GatewayTable, digest: u32) {
-    work.among = gateway::preferred(work.able, table);
-    gateway::pick_highest(work, table, |slot| match reload(&table.mode) {
+    work.among = turns::preferred(work.able, table);
+    turns::pick_highest(work, table, |slot| match reload(&table.mode) {
         GatewayTable::SINGLE => !u32::from(table.ranks[slot]),
         _ => mix(digest ^ table.nodes[slot].0),
     });

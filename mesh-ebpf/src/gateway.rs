@@ -1,18 +1,16 @@
 //! Chooses the gateway for a packet that leaves the mesh, by deficit round robin.
 
 use mesh_common::NodeTag;
-use mesh_common::maps::{Flow, GATEWAY_SLOTS, GatewayTable, MAX_SOURCE_PINS, Tokens, Traffic};
+use mesh_common::maps::{Flow, GatewayTable, MAX_SOURCE_PINS, Traffic};
 use mesh_common::option::MAX_SPRAYED_LEN;
 
-use crate::encapsulate::Work;
+use crate::frame::ETHERNET_LEN;
 use crate::kernel::{self, Frame, Skb, Table, reload};
-use crate::maps::{GATEWAY_TRAFFIC, GATEWAYS, WORK};
+use crate::maps::{GATEWAY_TRAFFIC, GATEWAYS};
 use crate::packet::{Piece, SHORT_HEADER_LEN, SYN};
-use crate::relay::ETHERNET_LEN;
+use crate::turns::{pick_highest, take_turn};
+use crate::work::{Slots, WORK, Work};
 use crate::{flow, mss};
-
-/// A set of gateways, one bit per slot.
-pub type Slots = u16;
 
 /// Sets `work.slot` and the route's node, or leaves `work.able` empty if no gateway can take the
 /// packet. Returns the packet's flow if it is to be sprayed.
@@ -51,12 +49,6 @@ fn find_able(work: &mut Work, table: &GatewayTable) {
     work.able = if *owners == 0 { family } else { family & *owners };
 }
 
-/// Those of `able` that should get new flows.
-#[inline(always)]
-pub fn preferred(able: Slots, table: &GatewayTable) -> Slots {
-    if able & table.placing == 0 { able } else { able & table.placing }
-}
-
 /// In `packet` mode, moves `work.slot` from the designated gateway to the one whose turn it is.
 #[inline(always)]
 fn spray(
@@ -81,40 +73,6 @@ fn spray(
         take_turn(work, table, &mut flow.tokens, work.largest);
     }
     Some(flow)
-}
-
-/// One round of deficit round robin: each gateway in `work.among` earns its share of `cost`, and
-/// the richest pays for all and becomes `work.slot`.
-///
-/// Two CPUs may both pick the same gateway. As no addition is lost, it then pays twice and sits
-/// out longer, and the split stays exact.
-#[inline(never)]
-pub fn take_turn(work: &mut Work, table: &GatewayTable, tokens: &mut Tokens, cost: u32) {
-    let mut price = 0;
-    pick_highest(work, table, |slot| {
-        let earned = (u32::from(table.shares[slot]) * cost) as i32;
-        price += earned;
-        let balance = kernel::fetch_add(&mut tokens[slot], earned) + earned;
-        // Flipping the sign bit keeps the order of signed numbers.
-        balance as u32 ^ 1 << 31
-    });
-    kernel::fetch_add(&mut tokens[work.slot()], -price);
-}
-
-/// Sets `work.slot` to the member of `work.among` with the highest score.
-#[inline(always)]
-pub fn pick_highest(work: &mut Work, table: &GatewayTable, mut score: impl FnMut(usize) -> u32) {
-    work.highest = 0;
-    kernel::repeat(table.slots.into(), |slot| {
-        let slot = slot % GATEWAY_SLOTS;
-        if reload(&work.among) >> slot & 1 != 0 {
-            let score = score(slot);
-            if score >= reload(&work.highest) {
-                (work.highest, work.slot) = (score, slot as u8);
-            }
-        }
-        true
-    });
 }
 
 #[inline(always)]

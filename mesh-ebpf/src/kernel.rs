@@ -17,6 +17,9 @@ use mesh_common::DropReason;
 use mesh_common::maps::Address;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+/// What a TC program does with a frame: a `TC_ACT_*` value, or a drop.
+pub type Verdict = Result<i32, DropReason>;
+
 /// A frame at either hook.
 pub trait Frame: Copy {
     /// The start and end of the part that can be read in place.

@@ -9,6 +9,7 @@
 mod deliver;
 mod encapsulate;
 mod flow;
+mod frame;
 mod gateway;
 mod kernel;
 mod maps;
@@ -20,6 +21,8 @@ mod port;
 mod relay;
 mod report;
 mod tunnel;
+mod turns;
+mod work;
 
 use aya_ebpf::bindings::TC_ACT_SHOT;
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
@@ -28,9 +31,6 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use mesh_common::DropReason;
 
 use crate::kernel::{Skb, Xdp};
-
-/// What a TC program does with a frame: a `TC_ACT_*` value, or a drop.
-type Verdict = Result<i32, DropReason>;
 
 /// On a mesh interface, in its driver. What it does not relay goes on to [`mesh_port`].
 #[xdp]

@@ -7,9 +7,6 @@ use mesh_common::maps::*;
 use mesh_common::tunnel::{MAX_ORDERS, MAX_PEERS, Order, Recipient, Sender, Token, Tunnel};
 use mesh_common::{DropReason, MAX_LINKS, NodeTag};
 
-use crate::encapsulate::Work;
-use crate::packet::Transport;
-
 #[map]
 pub static LOCAL: Array<Local> = Array::pinned(1, 0);
 
@@ -46,9 +43,6 @@ pub static FLOWS: HashMap<FlowKey, Flow> = HashMap::pinned(DEFAULT_MAX_FLOWS, BP
 /// Counts the packets whose flow found no room.
 #[map]
 pub static FLOW_OVERFLOWS: PerCpuArray<u64> = PerCpuArray::pinned(1, 0);
-/// What the first fragments of recent packets said. The key has their identification as its ports.
-#[map]
-pub static FRAGMENTS: LruHashMap<FlowKey, Transport> = LruHashMap::with_max_entries(2048, 0);
 
 #[map]
 pub static TUNNEL: Array<Tunnel> = Array::pinned(1, 0);
@@ -77,6 +71,3 @@ pub static NOTICES: RingBuf = RingBuf::pinned(128 * 1024, 0);
 #[map]
 pub static REPORTED: Array<u32> = Array::with_max_entries(REPORT_SLOTS, 0);
 pub const REPORT_SLOTS: u32 = 1024;
-
-#[map]
-pub static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);

@@ -5,10 +5,11 @@ use mesh_common::tunnel::{Order, Receipt, WINDOW};
 use mesh_common::upcall::mark;
 use mesh_common::{DropReason, ETHERTYPE_DATA, NodeTag};
 
-use crate::kernel::{self, Skb, Table};
-use crate::maps::{ORDERS, TUNNEL, WORK};
-use crate::relay::{ETHERNET_LEN, Ethernet};
-use crate::{Verdict, flow};
+use crate::flow;
+use crate::frame::{ETHERNET_LEN, Ethernet};
+use crate::kernel::{self, Skb, Table, Verdict};
+use crate::maps::{ORDERS, TUNNEL};
+use crate::work::WORK;
 
 /// A daemon that has not been there for this long would never release a packet.
 const UNATTENDED_MS: u32 = 750;

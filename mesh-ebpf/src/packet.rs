@@ -1,10 +1,15 @@
 //! Reads what forwarding needs from an IP packet.
 
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::LruHashMap;
 use mesh_common::maps::{Address, FlowKey};
 use zerocopy::FromBytes;
 
 use crate::kernel::{Skb, Table, reload};
-use crate::maps::FRAGMENTS;
+
+/// What the first fragments of recent packets said. The key has their identification as its ports.
+#[map]
+static FRAGMENTS: LruHashMap<FlowKey, Transport> = LruHashMap::with_max_entries(2048, 0);
 
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
 pub const ETHERTYPE_IPV6: u16 = 0x86DD;

@@ -2,9 +2,9 @@
 
 use mesh_common::maps::{MAX_POLICIES, PolicyRow};
 
-use crate::encapsulate::Work;
 use crate::kernel::{self, Table, reload};
 use crate::maps::POLICIES;
+use crate::work::Work;
 
 /// Sets the class to that of the first row that the packet matches, if any.
 #[inline(never)]

@@ -6,10 +6,11 @@ use mesh_common::maps::{Link, Station};
 use mesh_common::upcall::{Notice, mark};
 use mesh_common::{DropReason, ETHERTYPE_CONTROL, ETHERTYPE_DATA};
 
-use crate::kernel::{self, Frame, Skb, Table, Xdp};
+use crate::deliver;
+use crate::frame::{ETHERNET_LEN, Ethernet, Head};
+use crate::kernel::{self, Frame, Skb, Table, Verdict, Xdp};
 use crate::maps::STATIONS;
-use crate::relay::{self, Arrival, ETHERNET_LEN, Ethernet, Head};
-use crate::{Verdict, deliver};
+use crate::relay::{self, Arrival};
 
 /// Relays a frame if all is well with it and its next interface takes frames from XDP. Any other
 /// is left untouched and uncounted for [`receive`], which alone can tell if it had a VLAN tag.

@@ -4,41 +4,12 @@
 use mesh_common::header::{DataHeader, Kind, MAX_ECHO_HOPS, MAX_HOPS, VERSION};
 use mesh_common::maps::{Link, LinkTraffic, MacWords, Traffic};
 use mesh_common::upcall::Notice;
-use mesh_common::{DropReason, ETHERTYPE_DATA, LinkLabel};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use mesh_common::{DropReason, LinkLabel};
 
+use crate::frame::{ETHERNET_LEN, Head, ROUTE_OFFSET};
 use crate::kernel::{Frame, Table};
 use crate::maps::{LINK_TRAFFIC, LINKS};
 use crate::report;
-
-pub const ETHERNET_LEN: usize = size_of::<Ethernet>();
-pub const ROUTE_OFFSET: usize = size_of::<Head>();
-
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-pub struct Ethernet {
-    pub destination: MacWords,
-    pub source: MacWords,
-    /// In network byte order.
-    pub ethertype: u16,
-}
-
-impl Ethernet {
-    /// The header of a data frame that crosses `link`.
-    #[inline(always)]
-    pub fn over(link: &Link) -> Self {
-        let ethertype = ETHERTYPE_DATA.to_be();
-        Self { destination: link.peer_mac, source: link.local_mac, ethertype }
-    }
-}
-
-/// All of a data frame that comes before its route.
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-pub struct Head {
-    pub ethernet: Ethernet,
-    pub header: DataHeader,
-}
 
 /// A well-formed frame from a neighbour.
 pub struct Arrival<F> {

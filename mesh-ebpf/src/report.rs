@@ -7,9 +7,9 @@ use mesh_common::upcall::Notice;
 use mesh_common::{Dbm, DropReason, LinkLabel, NodeTag};
 use zerocopy::IntoBytes;
 
+use crate::frame::{ETHERNET_LEN, ROUTE_OFFSET};
 use crate::kernel::{self, Frame, Table};
 use crate::maps::{DROPS, FLOW_OVERFLOWS, NOTICES, REPORT_SLOTS, REPORTED};
-use crate::relay::{ETHERNET_LEN, ROUTE_OFFSET};
 
 /// The shortest time between alerts of one kind about one source and link.
 const ALERT_GAP_MS: u32 = 20;

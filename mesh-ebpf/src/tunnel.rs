@@ -7,11 +7,11 @@ use mesh_common::option::Spray;
 use mesh_common::tunnel::{NETWORK, TunnelHeader};
 use mesh_common::{DropReason, ETHERTYPE_CONTROL, NodeTag};
 
-use crate::kernel::{self, Skb, Table};
+use crate::frame::ETHERNET_LEN;
+use crate::kernel::{self, Skb, Table, Verdict};
 use crate::maps::{LOCAL, RECIPIENTS, SENDERS, TUNNEL};
+use crate::order;
 use crate::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6};
-use crate::relay::ETHERNET_LEN;
-use crate::{Verdict, order};
 
 /// The option is looked for among this many.
 const MAX_OPTIONS: usize = 4;

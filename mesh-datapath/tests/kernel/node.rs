@@ -151,10 +151,15 @@ impl Node {
         self.datapath = None;
     }
 
-    pub fn start(&mut self) {
+    /// Loads the programs, and tells them of no interface.
+    pub fn open(&mut self) {
         self.enter();
         self.stop();
         self.datapath = Some(Datapath::open(self.options.clone()).unwrap());
+    }
+
+    pub fn start(&mut self) {
+        self.open();
         self.datapath().set_pair(Pair { mesh: ifindex("mesh0"), peer: ifindex("peer") }).unwrap();
         for name in std::mem::take(&mut self.ports) {
             self.set_port(&name, true);

@@ -185,6 +185,27 @@ fn each_frame_gets_its_verdict_at_both_hooks() {
 }
 
 #[test]
+fn without_mesh0_a_packet_for_us_is_dropped_as_internal_and_others_go_on() {
+    require_root!();
+    let mut node = subject();
+    let links = node.datapath().restored().unwrap().links;
+    node.stop();
+    mesh_datapath::remove(&node.options.pin_dir).unwrap();
+    node.open();
+    node.set_port("fast", true);
+    links.into_iter().for_each(|link| node.write(Write::SetLink(link)));
+    let rows = [
+        (via(&[1, US, 3], 0), TC_REDIRECT, vec![]),
+        (via(&[US, 1, US], 0).with(of_kind(Kind::Echo)), TC_OK, vec![]),
+        (via(&[1, US], 0), TC_SHOT, vec![(Internal, 1)]),
+    ];
+    for (frame, verdict, drops) in rows {
+        let run = node.test_run(Program::Port, &frame.bytes());
+        assert_eq!((run.verdict, node.drops()), (verdict, drops));
+    }
+}
+
+#[test]
 fn a_relay_restores_the_priority() {
     require_root!();
     let frame = via(&[1, US, 3], 0).with(|it| it.header.priority = 0xF6);
