@@ -3,6 +3,7 @@
 
 mod attach;
 mod inbox;
+pub mod modules;
 mod pins;
 mod programs;
 mod radiotap;

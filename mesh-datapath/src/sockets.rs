@@ -9,7 +9,7 @@ use mesh_proto::io::{Plane, Transmit};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, SockFilter, Socket, Type};
 
-use crate::sys;
+use crate::{modules, sys};
 
 /// The limit of each socket's buffer. Memory is taken only by frames that wait.
 const BUFFER_BYTES: usize = 1 << 20;
@@ -25,7 +25,7 @@ pub fn ethertype(plane: Plane) -> u16 {
 
 /// A packet socket that receives nothing yet, and never blocks.
 pub fn packet_socket(kind: Type) -> Result<Socket> {
-    let socket = Socket::new(Domain::PACKET, kind.nonblocking(), None)
+    let socket = modules::retry(|| Socket::new(Domain::PACKET, kind.nonblocking(), None))
         .context("cannot open a packet socket; run as root or with CAP_NET_RAW, on a kernel with CONFIG_PACKET")?;
     // Only the first user namespace may pass the system's limits. Others get what those allow.
     if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {

@@ -6,6 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use mesh_datapath::modules;
 use mesh_proto::Family;
 use nix::errno::Errno;
 use nix::sys::socket::{
@@ -106,7 +107,7 @@ fn delete_table() -> nix::Result<()> {
 }
 
 async fn write(ruleset: &Ruleset) -> Result<Listing> {
-    nft(ruleset.replacement()).await.context(
+    modules::retry_async(async || nft(ruleset.replacement()).await).await.context(
         "cannot set up NAT, which needs nft and a kernel with nf_tables, nft_ct and nft_masq \
          (a mesh that the outside has routes to can do with `gateway.nat: false`)",
     )?;
@@ -197,5 +198,7 @@ fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
 
 fn netfilter_socket() -> nix::Result<OwnedFd> {
     let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-    socket::socket(AddressFamily::Netlink, SockType::Raw, flags, SockProtocol::NetlinkNetFilter)
+    modules::retry(|| {
+        socket::socket(AddressFamily::Netlink, SockType::Raw, flags, SockProtocol::NetlinkNetFilter)
+    })
 }

@@ -31,7 +31,8 @@ pub async fn create(netlink: &Netlink) -> Result<host::Link> {
     let device =
         LinkMessageBuilder::<LinkVxlan>::new(TUNNEL).collect_metadata(true).learning(false);
     let device = device.port(PORT).arp(false).multicast(false).build();
-    match netlink.handle.link().add(device).execute().await.map_err(host::os_error) {
+    let add = async || netlink.handle.link().add(device.clone()).execute().await;
+    match mesh_datapath::modules::retry_async(add).await.map_err(host::os_error) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
             return Err(error).context("`packet` mode needs a kernel with CONFIG_VXLAN");
         }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use mesh_datapath::Pair;
+use mesh_datapath::{Pair, modules};
 use netlink_packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::{LinkUnspec, LinkVeth};
 
@@ -70,7 +70,8 @@ async fn create(netlink: &Netlink) -> Result<()> {
     let peer = LinkUnspec::new_with_name(PEER).mtu(MTU).arp(false).build();
     let pair = LinkVeth::new(MESH0, PEER).set_info_data(InfoData::Veth(InfoVeth::Peer(peer)));
     let pair = pair.mtu(MTU).address(MAC.into()).arp(false).multicast(false).build();
-    let made = netlink.handle.link().add(pair).execute().await.map_err(os_error);
+    let add = async || netlink.handle.link().add(pair.clone()).execute().await;
+    let made = modules::retry_async(add).await.map_err(os_error);
     made.with_context(|| format!("cannot make {MESH0}, for which the kernel needs CONFIG_VETH"))?;
     // Neither end may chatter. A kernel without IPv6 has no such keys and no such need.
     for (end, key, value) in [(PEER, "disable_ipv6", "1"), (MESH0, "addr_gen_mode", "1")] {

@@ -15,6 +15,7 @@ use netlink_packet_route::tc::{
 };
 
 use super::netlink::Netlink;
+use crate::modules;
 use crate::programs::{Program, Programs};
 
 /// Ahead of the filters that shapers add, and clear of the 1 that most tools take.
@@ -34,7 +35,8 @@ pub fn ensure(
     if attached(route, ifindex)? == Some(programs.get(program).info()?.id()) {
         return Ok(false);
     }
-    match route.request(NewQueueDiscipline(clsact(ifindex)), NLM_F_CREATE | NLM_F_EXCL) {
+    let add = || route.request(NewQueueDiscipline(clsact(ifindex)), NLM_F_CREATE | NLM_F_EXCL);
+    match modules::retry(add) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
             return Err(error).context("cannot add a clsact qdisc, which needs CONFIG_NET_SCH_INGRESS and CONFIG_NET_CLS_ACT");
         }
@@ -47,7 +49,7 @@ pub fn ensure(
     ];
     let mut filter = ours(ifindex);
     filter.attributes.push(TcAttribute::Options(options.map(TcOption::Bpf).into()));
-    route.request(NewTrafficFilter(filter), NLM_F_CREATE).with_context(|| {
+    modules::retry(|| route.request(NewTrafficFilter(filter.clone()), NLM_F_CREATE)).with_context(|| {
         format!(
             "cannot add a TC filter, which needs CONFIG_NET_CLS_BPF and priority {PRIORITY} free"
         )

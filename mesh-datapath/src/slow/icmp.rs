@@ -63,7 +63,8 @@ impl Icmp {
 }
 
 fn open(domain: Domain, protocol: Protocol) -> std::io::Result<Socket> {
-    let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))?;
+    let socket =
+        crate::modules::retry(|| Socket::new(domain, Type::RAW.nonblocking(), Some(protocol)))?;
     socket.attach_filter(&[keep_bytes(0)])?;
     Ok(socket)
 }
