@@ -10,10 +10,10 @@ use rand_pcg::Pcg64;
 use strum::EnumCount;
 
 use crate::event::{Counter, Event, EventKind};
-use crate::io::{Command, RequestId, Write};
+use crate::io::{Command, RequestId, RouteEntry, RouteKey, Write};
 use crate::path::Scale;
 use crate::units::{millis, secs};
-use crate::wire::Stamp;
+use crate::wire::{Capabilities, Stamp};
 use crate::{NodeId, PortId, Settings, Time};
 
 /// Something that is due later. Each has one deadline at a time.
@@ -39,7 +39,10 @@ pub(crate) struct Context {
     pub now: Time,
     pub settings: Settings,
     pub rng: Pcg64,
-    pub commands: VecDeque<Command>,
+    /// What this node and its driver can do.
+    pub capabilities: Capabilities,
+    /// Each with the capabilities of its route, if it writes one.
+    pub commands: VecDeque<(Command, Capabilities)>,
     /// The last stamp that this node put on a flood or reply.
     pub stamp: Stamp,
     counts: [u64; Counter::COUNT],
@@ -60,6 +63,7 @@ impl Context {
             settings,
             stamp: Stamp { boot: rng.random(), sequence: 0 },
             rng,
+            capabilities: Capabilities::PROTOCOL,
             commands: VecDeque::new(),
             counts: [0; Counter::COUNT],
             deadlines: BTreeMap::new(),
@@ -88,11 +92,21 @@ impl Context {
     }
 
     pub fn command(&mut self, command: Command) {
-        self.commands.push_back(command);
+        self.commands.push_back((command, Capabilities::NONE));
     }
 
     pub fn write(&mut self, write: Write) {
         self.command(Command::Write(write));
+    }
+
+    /// Writes a route whose nodes share these capabilities, or removes one.
+    pub fn write_route(&mut self, key: RouteKey, route: Option<(RouteEntry, Capabilities)>) {
+        match route {
+            Some((entry, shared)) => {
+                self.commands.push_back((Command::Write(Write::SetRoute(key, entry)), shared))
+            }
+            None => self.write(Write::RemoveRoute(key)),
+        }
     }
 
     pub fn event(&mut self, kind: EventKind, subject: impl Display, reason: impl Display) {

@@ -10,7 +10,7 @@ use crate::directory::Directory;
 use crate::link::Links;
 use crate::path::Path;
 use crate::route::{Chosen, Routes};
-use crate::wire::Message;
+use crate::wire::Parcel;
 
 pub(crate) struct Mesh {
     pub ctx: Context,
@@ -21,7 +21,7 @@ pub(crate) struct Mesh {
 
 impl Mesh {
     /// Sends a message to the neighbour on a link.
-    pub fn send(&mut self, label: LinkLabel, message: impl Into<Message>) {
+    pub fn send(&mut self, label: LinkLabel, message: impl Into<Parcel>) {
         self.links.send(&mut self.ctx, label, message);
     }
 

@@ -13,7 +13,9 @@ use crate::event::Counter;
 use crate::mesh::Mesh;
 use crate::path::{Hop, Path, Scale, Score};
 use crate::units::{Bucket, millis, secs};
-use crate::wire::{Advert, Message, Query, Reply, Report, Service, Stamp};
+use crate::wire::{
+    Advert, Appendix, Capabilities, Items, Message, Parcel, Query, Reply, Report, Service, Stamp,
+};
 use crate::{Mac, NodeId, PortId, Time};
 
 const MAX_FLOODS: usize = 8192;
@@ -49,8 +51,10 @@ pub(crate) enum Purpose {
 struct Flood {
     purpose: Purpose,
     prefixes: Vec<IpNet>,
-    /// Paths from the origin to here that wait to be forwarded, and when each was known to work.
-    waiting: Vec<(Path, Time)>,
+    items: Items,
+    /// Paths from the origin to here that wait to be forwarded, when each was known to work, and what
+    /// its nodes share.
+    waiting: Vec<(Path, Time, Capabilities)>,
     /// The best that each port has been sent.
     sent: Vec<(PortId, Score)>,
     /// The paths that replies have been sent along, best first.
@@ -125,7 +129,13 @@ impl Discovery {
     }
 
     /// Adds a copy to its flood, which begins here if it is the first.
-    pub fn take_copy(&mut self, mesh: &mut Mesh, report: &Report, purpose: Purpose, path: Path) {
+    pub fn take_copy(
+        &mut self,
+        mesh: &mut Mesh,
+        (report, appendix): (&Report, &Appendix),
+        purpose: Purpose,
+        path: Path,
+    ) {
         let (key, now) = ((path.origin, report.stamp), mesh.ctx.now);
         if !self.floods.table.contains_key(&key) {
             if self.floods.table.len() >= MAX_FLOODS {
@@ -138,6 +148,7 @@ impl Discovery {
             let flood = Flood {
                 purpose,
                 prefixes: report.prefixes.clone(),
+                items: appendix.items.clone(),
                 waiting: Vec::new(),
                 sent: Vec::new(),
                 answered: Vec::new(),
@@ -146,22 +157,40 @@ impl Discovery {
             };
             self.floods.table.insert(key, flood);
         }
-        self.spread(mesh, report.stamp, path, now - millis(report.age_ms.into()));
+        self.spread(mesh, report.stamp, path, now - millis(report.age_ms.into()), appendix.shared);
     }
 
     /// Gives a path that a neighbour offered to its origin's queries that are still under way.
-    pub fn announce(&mut self, mesh: &mut Mesh, report: &Report, path: &Path) {
+    pub fn announce(
+        &mut self,
+        mesh: &mut Mesh,
+        (report, appendix): (&Report, &Appendix),
+        path: &Path,
+    ) {
         let now = mesh.ctx.now;
         let live = |flood: &Flood| {
             matches!(flood.purpose, Purpose::Query { .. }) && now - flood.began < secs(1)
         };
         let floods = self.floods.of(path.origin).filter(|(_, flood)| live(flood));
         for stamp in floods.map(|(stamp, _)| stamp).collect::<Vec<_>>() {
-            self.spread(mesh, stamp, path.clone(), now - millis(report.age_ms.into()));
+            self.spread(
+                mesh,
+                stamp,
+                path.clone(),
+                now - millis(report.age_ms.into()),
+                appendix.shared,
+            );
         }
     }
 
-    fn spread(&mut self, mesh: &mut Mesh, stamp: Stamp, path: Path, heard: Time) {
+    fn spread(
+        &mut self,
+        mesh: &mut Mesh,
+        stamp: Stamp,
+        path: Path,
+        heard: Time,
+        shared: Capabilities,
+    ) {
         let (origin, own_scale) = (path.origin, mesh.ctx.scale());
         let flood = self.floods.table.get_mut(&(origin, stamp));
         let Some(flood) = flood.filter(|flood| flood.sends < MAX_SENDS) else { return };
@@ -179,15 +208,21 @@ impl Discovery {
             let wasted = path.hops.last().map_or(0, |hop| hop.etx.saturating_sub(100).min(500));
             let delay = mesh.ctx.jitter(FORWARD_DELAY * (1 << flood.sends), 0.1, 1.0)
                 + LOSS_DELAY * wasted / 100;
-            flood.waiting.push((path, heard));
-            flood.waiting.sort_by_key(|(path, _)| path.score(scale));
+            flood.waiting.push((path, heard, shared));
+            flood.waiting.sort_by_key(|(path, ..)| path.score(scale));
             flood.waiting.truncate(mesh.links.port_count().max(1) * 2 - 1);
             mesh.ctx.wake_within(Timer::Forward(origin, stamp), delay);
         }
         if let Some((target, way)) = reply_for {
             let (stamp, first) = (mesh.ctx.next_stamp(), way.hops[0].label);
             mesh.ctx.count(Counter::RepliesSent);
-            mesh.send(first, Reply { report: mesh.directory.own_report(stamp, way), target });
+            mesh.send(
+                first,
+                (
+                    Reply { report: mesh.directory.own_report(stamp, way), target },
+                    mesh.ctx.capabilities,
+                ),
+            );
         }
     }
 
@@ -215,7 +250,8 @@ impl Discovery {
             // The best copy differs by port, since relaying on the arrival channel costs more.
             let channel = mesh.links.port(port).and_then(|port| port.channel).unwrap_or(0);
             let scored = waiting.iter().map(|copy| (copy.0.score_onward(scale, channel), copy));
-            let Some((score, (path, heard))) = scored.min_by_key(|(score, _)| *score) else {
+            let Some((score, (path, heard, shared))) = scored.min_by_key(|(score, _)| *score)
+            else {
                 continue;
             };
             let better =
@@ -225,12 +261,13 @@ impl Discovery {
                 flood.sent.retain(|(on, _)| *on != port);
                 flood.sent.push((port, score));
                 let (prefixes, age_ms) = (flood.prefixes.clone(), Report::age_of(now - *heard));
-                out.push((port, Report { stamp, path: path.clone(), prefixes, age_ms }));
+                let appendix = Appendix { shared: *shared, items: flood.items.clone() };
+                out.push((port, Report { stamp, path: path.clone(), prefixes, age_ms }, appendix));
             }
         }
         flood.sends += u32::from(!out.is_empty());
         let purpose = flood.purpose;
-        for (port, report) in out {
+        for (port, report, appendix) in out {
             let message: Message = match purpose {
                 Purpose::Query { target, min_signal, insist } => {
                     Query { report, target, min_signal, insist }.into()
@@ -241,16 +278,16 @@ impl Discovery {
                 },
             };
             mesh.ctx.count(Counter::FloodsForwarded);
-            self.flood_port(mesh, port, &message);
+            self.flood_port(mesh, port, &(message, appendix).into());
         }
     }
 
     /// Broadcasts a flood. An insistent query also goes to each lossy neighbour by itself.
-    pub(super) fn flood_port(&mut self, mesh: &mut Mesh, port: PortId, message: &Message) {
-        mesh.links.transmit(&mut mesh.ctx, port, Mac::BROADCAST, message);
-        let Message::Query(Query { insist: true, report, .. }) = message else { return };
+    pub(super) fn flood_port(&mut self, mesh: &mut Mesh, port: PortId, parcel: &Parcel) {
+        mesh.links.transmit(&mut mesh.ctx, port, Mac::BROADCAST, parcel);
+        let Message::Query(Query { insist: true, report, .. }) = &parcel.message else { return };
         for mac in self.lossy_neighbors(mesh, port, &report.path) {
-            mesh.links.transmit(&mut mesh.ctx, port, mac, message);
+            mesh.links.transmit(&mut mesh.ctx, port, mac, parcel);
         }
     }
 
@@ -272,6 +309,7 @@ impl Discovery {
         self.floods.table.retain(|(origin, stamp), flood| {
             now - flood.began < QUERY_MEMORY || advert(*origin) == Some(*stamp)
         });
+        self.bulletins.expire(now);
         self.floods.rates.retain(|_, rate| !rate.is_full(now));
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! It works on the [`Mesh`](crate::mesh::Mesh). What it needs to know of gateways is passed in.
 
+mod bulletin;
 mod flood;
 mod question;
 mod search;
@@ -12,6 +13,7 @@ use std::net::IpAddr;
 
 use mesh_common::NodeTag;
 
+use self::bulletin::Bulletins;
 use self::flood::Floods;
 pub(crate) use self::flood::Purpose;
 pub(crate) use self::question::Question;
@@ -23,6 +25,7 @@ use crate::{Family, NodeId};
 
 pub(crate) struct Discovery {
     floods: Floods,
+    bulletins: Bulletins,
     searches: Searches,
     questions: Questions,
     traces: Traces,
@@ -33,6 +36,7 @@ impl Discovery {
     pub fn new() -> Self {
         Self {
             floods: Floods::default(),
+            bulletins: Bulletins::default(),
             searches: Searches::new(),
             questions: Questions::default(),
             traces: Traces::default(),

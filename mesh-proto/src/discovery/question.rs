@@ -45,7 +45,10 @@ impl Discovery {
         self.questions.0.insert(id, request);
         if from_cache && !self.paths_to(mesh, target, gateways).is_empty() {
             self.answer(mesh, id, gateways);
-        } else if !self.open_search(mesh, target, mesh.directory.is_in_mesh(target), now, None) {
+        } else if self.open_search(mesh, target, mesh.directory.is_in_mesh(target), now, None) {
+            // A search that was open may have spent its queries before the way was clear.
+            self.restart_search(mesh, target);
+        } else {
             self.answer_with(mesh, id, Vec::new());
         }
     }

@@ -147,6 +147,14 @@ impl Discovery {
         self.open_search(mesh, address, true, mesh.ctx.now, None);
     }
 
+    /// Gives an open search all of its queries again, and sends the first of them now.
+    pub(super) fn restart_search(&mut self, mesh: &mut Mesh, target: IpAddr) {
+        if let Some(search) = self.searches.open.get_mut(&target) {
+            (search.tries, search.began, search.due) = (0, mesh.ctx.now, mesh.ctx.now);
+            mesh.ctx.wake_by(Timer::Searches, mesh.ctx.now);
+        }
+    }
+
     /// Begins a search or joins one. Returns false if there are too many.
     pub(super) fn open_search(
         &mut self,
@@ -216,7 +224,8 @@ impl Discovery {
                 (mesh.ctx.next_stamp(), mesh.ctx.settings.preemptive.threshold());
             mesh.ctx.count(Counter::QueriesSent);
             let report = mesh.directory.own_report(stamp, Path::at(mesh.ctx.id));
-            let query = Query { report, target, min_signal, insist }.into();
+            let query =
+                (Query { report, target, min_signal, insist }, mesh.ctx.capabilities).into();
             for port in mesh.links.flood_ports() {
                 self.flood_port(mesh, port, &query);
             }

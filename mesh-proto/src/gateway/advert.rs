@@ -13,7 +13,7 @@ use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::route::{Advertised, Via};
 use crate::units::{millis, secs};
-use crate::wire::{Advert, Choice, Inquiry, Occasion, Report, Service};
+use crate::wire::{Advert, Appendix, Choice, Inquiry, Items, Occasion, Report, Service};
 
 /// The first gap between advertisements after a change. It doubles up to the advert interval.
 const FIRST_GAP: Duration = secs(1);
@@ -46,14 +46,13 @@ impl Gateways {
             interval * LIFETIME_INTERVALS + mesh.ctx.settings.links.grace.max(LAST_CALL * 2);
         let serial = self.known.get(&id).map_or(0, |known| known.serial.wrapping_add(1));
         let (uplink, usage, issued) = (self.offer(), Usage::default(), mesh.ctx.now);
-        let expires = issued + lifetime;
-        self.known.insert(id, Known { stamp, serial, uplink, issued, expires, usage });
+        let (expires, items) = (issued + lifetime, Items::default());
+        self.known.insert(id, Known { stamp, serial, items, uplink, issued, expires, usage });
         if let Some((_, service)) = self.service(mesh.ctx.now, id) {
             mesh.ctx.count(Counter::AdvertsSent);
-            mesh.links.broadcast(
-                &mut mesh.ctx,
-                Advert { report: mesh.directory.own_report(stamp, Path::at(id)), service },
-            );
+            let advert = Advert { report: mesh.directory.own_report(stamp, Path::at(id)), service };
+            let appendix = Appendix { shared: mesh.ctx.capabilities, items: self.items(id) };
+            mesh.links.broadcast(&mut mesh.ctx, (advert, appendix));
         }
         let gap = self.advert_gap.min(interval);
         self.advert_gap = gap * 2;
@@ -64,7 +63,13 @@ impl Gateways {
     }
 
     /// Takes an advertisement from a flood or an offer.
-    pub fn note_advert(&mut self, mesh: &mut Mesh, report: &Report, service: &Service, via: Via) {
+    pub fn note_advert(
+        &mut self,
+        mesh: &mut Mesh,
+        (report, appendix): (&Report, &Appendix),
+        service: &Service,
+        via: Via,
+    ) {
         let (node, issued) = (report.path.origin, mesh.ctx.now - millis(report.age_ms.into()));
         let expires = mesh.ctx.now + secs(service.lifetime_s.into()).min(MAX_LIFETIME);
         let known = self.known.get(&node);
@@ -79,8 +84,8 @@ impl Gateways {
         if later {
             let (uplink, usage) =
                 known.map(|known| (known.uplink.clone(), known.usage)).unwrap_or_default();
-            let (stamp, serial) = (report.stamp, service.serial);
-            self.known.insert(node, Known { stamp, serial, uplink, issued, expires, usage });
+            let (stamp, serial, items) = (report.stamp, service.serial, appendix.items.clone());
+            self.known.insert(node, Known { stamp, serial, items, uplink, issued, expires, usage });
             self.set_gateway_uplink(mesh, node, service.uplink.clone(), "it has withdrawn");
         }
     }

@@ -25,7 +25,7 @@ use crate::discovery::Discovery;
 use crate::io::GatewayEntry;
 use crate::mesh::Mesh;
 use crate::settings::MultipathMode;
-use crate::wire::{Service, Stamp, Uplink};
+use crate::wire::{Items, Service, Stamp, Uplink};
 use crate::{Family, NodeId, Time, view};
 
 /// An advertisement with less life left is not passed on. Neighbours drop it at slightly different
@@ -36,6 +36,7 @@ const LAST_CALL: Duration = Duration::from_secs(3);
 struct Known {
     stamp: Stamp,
     serial: u8,
+    items: Items,
     /// `None` once it has withdrawn.
     uplink: Option<Uplink>,
     /// When the gateway sent it, and when it lapses.
@@ -113,6 +114,11 @@ impl Gateways {
             known.stamp,
             Service { serial: known.serial, lifetime_s, uplink: known.uplink.clone() },
         ))
+    }
+
+    /// The items of that advertisement.
+    pub fn items(&self, node: NodeId) -> Items {
+        self.known.get(&node).map(|known| known.items.clone()).unwrap_or_default()
     }
 
     /// What this node offers, with its present load.

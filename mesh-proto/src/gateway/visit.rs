@@ -14,7 +14,7 @@ use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::settings::MultipathMode;
 use crate::units::millis;
-use crate::wire::{Status, Visit};
+use crate::wire::{Appendix, Status, Visit};
 
 /// A little under the second in which a route's use is noticed again.
 const VISIT_GAP: Duration = millis(800);
@@ -31,7 +31,7 @@ impl Gateways {
             report: mesh.directory.own_report(mesh.ctx.stamp, path.clone()),
             sprays: mesh.ctx.settings.multipath.mode == MultipathMode::Packet,
         };
-        mesh.send(path.hops[0].label, visit);
+        mesh.send(path.hops[0].label, (visit, mesh.ctx.capabilities));
     }
 
     /// Answers a visit that came over `label`, along `back`.
@@ -42,7 +42,7 @@ impl Gateways {
         }
         if self.decided {
             let (uplink, stamp) = (self.offer(), mesh.ctx.stamp);
-            mesh.send(label, Status { path: back, stamp, uplink });
+            mesh.send(label, (Status { path: back, stamp, uplink }, mesh.ctx.capabilities));
         }
     }
 
@@ -51,10 +51,10 @@ impl Gateways {
         mesh: &mut Mesh,
         discovery: &mut Discovery,
         label: LinkLabel,
-        status: Status,
+        (status, appendix): (Status, Appendix),
     ) {
         match mesh.step_along(label, &status.path) {
-            Some((_, Some(next))) => mesh.send(next, status),
+            Some((_, Some(next))) => mesh.send(next, (status, appendix)),
             Some((_, None)) => self.take_status(mesh, discovery, status),
             None => {}
         }

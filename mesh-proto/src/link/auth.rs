@@ -10,11 +10,12 @@ use mesh_common::MAX_LINKS;
 use rand::Rng;
 
 use super::Links;
+use super::parts::Joint;
 use crate::context::Context;
 use crate::event::{Counter, EventKind};
 use crate::io::{Command, Key, Plane, Received, Transmit};
 use crate::units::{millis, secs};
-use crate::wire::{self, Challenge, Envelope, FrameError, Message, Response};
+use crate::wire::{self, Challenge, Envelope, FrameError, Message, Parcel, Response};
 use crate::{Mac, PortId, Time};
 
 /// The size of an Ethernet header, which the byte counters include.
@@ -44,6 +45,8 @@ struct Peer {
     challenged: Time,
     answered: Vec<([u8; 16], Time)>,
     heard: Time,
+    /// Its split messages, by unicast and by broadcast.
+    joints: [Joint; 2],
 }
 
 impl Auth {
@@ -78,19 +81,38 @@ impl Peer {
             challenged: Time::NEVER,
             answered: Vec::new(),
             heard: now,
+            joints: Default::default(),
         }
     }
 
-    /// Believes the envelope's session if `messages` answer the open challenge.
-    fn verify(&mut self, now: Time, envelope: Envelope, messages: &[Message]) -> bool {
+    /// Believes the envelope's session if `parcels` answer the open challenge.
+    fn verify(&mut self, now: Time, envelope: Envelope, parcels: &[Parcel]) -> bool {
         let proved = self.nonce.is_some_and(|(nonce, issued)| {
-            now - issued < NONCE_LIFETIME && messages.contains(&Response { nonce }.into())
+            now - issued < NONCE_LIFETIME && parcels.contains(&Response { nonce }.into())
         });
         if proved {
             (self.session, self.highest) = (Some(envelope.session), [envelope.counter; 2]);
             (self.nonce, self.heard) = (None, now);
         }
         proved
+    }
+
+    /// Joins split messages, and leaves in each appendix the capabilities that this node has too.
+    fn unpack(&mut self, ctx: &mut Context, broadcast: bool, parcels: Vec<Parcel>) -> Vec<Parcel> {
+        let mut whole = Vec::with_capacity(parcels.len());
+        for parcel in parcels {
+            let Message::Part(part) = &parcel.message else {
+                whole.push(parcel);
+                continue;
+            };
+            match self.joints[usize::from(broadcast)].add(part).as_deref().map(Parcel::decode_all) {
+                Some(Ok(joined)) => whole.extend(joined),
+                Some(Err(_)) => ctx.count(Counter::DroppedMalformed),
+                None => {}
+            }
+        }
+        whole.iter_mut().for_each(|it| it.appendix.shared = it.appendix.shared & ctx.capabilities);
+        whole
     }
 
     fn challenge(&mut self, ctx: &mut Context) -> Option<Challenge> {
@@ -105,8 +127,8 @@ impl Peer {
     }
 
     /// The limit is for each nonce, so that a recording played over and over shuts out no other.
-    fn respond(&mut self, now: Time, messages: &[Message]) -> Option<Response> {
-        let Some(&Message::Challenge(Challenge { nonce })) = messages.first() else { return None };
+    fn respond(&mut self, now: Time, parcels: &[Parcel]) -> Option<Response> {
+        let Message::Challenge(Challenge { nonce }) = parcels.first()?.message else { return None };
         self.answered.retain(|(_, at)| now - *at < HANDSHAKE_GAP / 2);
         let is_new = self.answered.iter().all(|(answered, _)| *answered != nonce);
         (is_new && self.answered.len() < MAX_ANSWERS).then(|| {
@@ -117,8 +139,8 @@ impl Peer {
 }
 
 impl Links {
-    /// Sends one message in a frame of its own.
-    pub fn transmit(&mut self, ctx: &mut Context, port: PortId, to: Mac, message: &Message) {
+    /// Sends an encoded message in a frame of its own.
+    pub(super) fn seal(&mut self, ctx: &mut Context, port: PortId, to: Mac, message: &[u8]) {
         let Some(from) = self.ports.get(&port).filter(|state| state.port.carrier) else { return };
         let auth = &mut self.auth;
         if auth.counter == u32::MAX {
@@ -127,15 +149,15 @@ impl Links {
         auth.counter += 1;
         let envelope =
             Envelope { from: from.port.mac, to, session: auth.session, counter: auth.counter };
-        let payload = wire::seal(&auth.keys[0], envelope, &message.encode());
+        let payload = wire::seal(&auth.keys[0], envelope, message);
         ctx.count(Counter::ControlFramesSent);
         ctx.add(Counter::ControlBytesSent, ETHERNET_HEADER + payload.len());
         ctx.command(Command::Transmit(Transmit { port, to, plane: Plane::Control, payload }));
     }
 
     /// The messages of a frame that is authentic and new. It does the handshake on the way.
-    pub fn admit(&mut self, ctx: &mut Context, frame: Received<'_>) -> Option<Vec<Message>> {
-        let (envelope, messages) = self.unseal(ctx, frame)?;
+    pub fn admit(&mut self, ctx: &mut Context, frame: Received<'_>) -> Option<Vec<Parcel>> {
+        let (envelope, parcels) = self.unseal(ctx, frame)?;
         let peers = &mut self.auth.peers;
         if peers.len() >= MAX_PEERS && !peers.contains_key(&(frame.port, frame.from)) {
             ctx.table_full("neighbours");
@@ -151,10 +173,11 @@ impl Links {
             }
             (*highest, peer.heard) = (envelope.counter, ctx.now);
         }
-        let proved = !known && peer.verify(ctx.now, envelope, &messages);
-        let response = peer.respond(ctx.now, &messages).map(Message::from);
+        let proved = !known && peer.verify(ctx.now, envelope, &parcels);
+        let response = peer.respond(ctx.now, &parcels).map(Parcel::from);
         let challenge =
-            (!known && !proved).then(|| peer.challenge(ctx)).flatten().map(Message::from);
+            (!known && !proved).then(|| peer.challenge(ctx)).flatten().map(Parcel::from);
+        let parcels = known.then(|| peer.unpack(ctx, frame.broadcast, parcels));
         for message in [response, challenge].iter().flatten() {
             self.transmit(ctx, frame.port, frame.from, message);
         }
@@ -163,20 +186,20 @@ impl Links {
         } else if !known {
             ctx.count(Counter::DroppedUnverified);
         }
-        known.then_some(messages)
+        parcels
     }
 
     fn unseal(
         &mut self,
         ctx: &mut Context,
         frame: Received<'_>,
-    ) -> Option<(Envelope, Vec<Message>)> {
+    ) -> Option<(Envelope, Vec<Parcel>)> {
         let port = &self.ports.get(&frame.port)?.port;
         let to = if frame.broadcast { Mac::BROADCAST } else { port.mac };
         ctx.count(Counter::ControlFramesReceived);
         ctx.add(Counter::ControlBytesReceived, ETHERNET_HEADER + frame.payload.len());
         let opened = wire::open(&self.auth.keys, frame.from, to, frame.payload)
-            .and_then(|(envelope, body)| Ok((envelope, Message::decode_all(body)?)));
+            .and_then(|(envelope, body)| Ok((envelope, Parcel::decode_all(body)?)));
         match opened {
             // Our own frames come back from access points, and between two ports on one segment.
             Ok(opened) => {

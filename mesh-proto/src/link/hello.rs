@@ -9,7 +9,7 @@ use crate::context::{Context, Timer};
 use crate::event::Counter;
 use crate::io::Port;
 use crate::units::{Bucket, millis};
-use crate::wire::{Beacon, Choice, Heard, Hello, Message};
+use crate::wire::{Appendix, Beacon, Capabilities, Choice, Heard, Hello, Items, Message, Parcel};
 use crate::{Mac, PortId, Time};
 
 /// The time between hellos just after a change.
@@ -104,7 +104,13 @@ impl Links {
         interval.mul_f64((self.table.on_port(port).len() as f64 / CROWD as f64).max(1.0))
     }
 
-    pub fn send_hello(&mut self, ctx: &mut Context, id: PortId, choices: Vec<Choice>) {
+    pub fn send_hello(
+        &mut self,
+        ctx: &mut Context,
+        id: PortId,
+        choices: Vec<Choice>,
+        items: Items,
+    ) {
         let interval = self.crowded(id, ctx.settings.links.hello_interval);
         let Some(state) = self.ports.get_mut(&id).filter(|state| state.port.carrier) else {
             return;
@@ -132,7 +138,9 @@ impl Links {
         };
         let fast_left = state.fast_left;
         ctx.count(Counter::HellosSent);
-        self.transmit(ctx, id, Mac::BROADCAST, &hello.into());
+        // It is never split, since a neighbour that got it twice would misread its sequence.
+        let hello = Parcel::from((hello, Appendix { shared: ctx.capabilities, items }));
+        self.seal(ctx, id, Mac::BROADCAST, &hello.encode());
         let gap = ctx.jitter(interval, 0.8, 1.2);
         ctx.wake_within(Timer::Hello(id), gap);
         if fast_left > 0 {
@@ -169,10 +177,12 @@ impl Links {
         port: PortId,
         from: Mac,
         hello: &Hello,
+        shared: Capabilities,
     ) -> Option<LinkLabel> {
         let own_mac = self.ports.get(&port)?.port.mac;
-        let label = self.link_for(ctx, port, from, hello.node)?;
+        let label = self.link_for(ctx, port, from, hello.node, shared)?;
         let link = self.table.get_mut(label)?;
+        link.peer.capabilities = shared;
         let about_us = hello.heard.iter().find(|heard| heard.mac == own_mac.0);
         link.hear_hello(ctx, hello, about_us, hello.heard.len() < MAX_LISTED);
         self.review_link(ctx, label);

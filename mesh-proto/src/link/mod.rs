@@ -11,6 +11,7 @@ mod facts;
 mod hello;
 mod hold;
 mod mtu;
+mod parts;
 mod probe;
 mod review;
 mod send;
@@ -57,6 +58,8 @@ pub(crate) struct Links {
     table: Table,
     drains: Vec<Drain>,
     news: VecDeque<News>,
+    /// Counts the messages that were split.
+    splits: u16,
 }
 
 impl Links {
@@ -67,6 +70,7 @@ impl Links {
             table: Table::new(ctx),
             drains: Vec::new(),
             news: VecDeque::new(),
+            splits: 0,
         }
     }
 

@@ -17,7 +17,7 @@ use crate::context::Context;
 use crate::io::{Flag, LinkEntry, Port};
 use crate::path::Hop;
 use crate::view::LinkState;
-use crate::wire::{Heard, Hello};
+use crate::wire::{Capabilities, Heard, Hello};
 use crate::{Bitrate, Ett, Mac, NodeId, PortId, Time};
 
 /// How many hellos in a row may leave us out before the link counts as one-way. A neighbour that
@@ -65,6 +65,8 @@ pub(super) struct Peer {
     pub bitrate: Option<Bitrate>,
     pub signal: Dbm,
     pub flags: u8,
+    /// Those that this node has too.
+    pub capabilities: Capabilities,
     pub mtu: u16,
     pub hello_interval: Duration,
     /// Its hellos in a row that left us out.
@@ -99,6 +101,7 @@ impl Link {
                 bitrate: None,
                 signal: Dbm::UNKNOWN,
                 flags: 0,
+                capabilities: Capabilities::NONE,
                 mtu: u16::MAX,
                 hello_interval: ctx.settings.links.hello_interval,
                 unlisted: 0,

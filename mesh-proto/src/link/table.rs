@@ -8,6 +8,7 @@ use rand::Rng;
 use super::{Link, Links};
 use crate::context::{Context, Timer};
 use crate::io::{Command, LinkEntry, Write};
+use crate::wire::Capabilities;
 use crate::{Mac, NodeId, PortId};
 
 pub(super) struct Table {
@@ -79,12 +80,18 @@ impl Links {
         port: PortId,
         mac: Mac,
         neighbor: NodeId,
+        shared: Capabilities,
     ) -> Option<LinkLabel> {
         if let Some(label) = self.table.find(port, mac) {
-            if self.table.get(label)?.neighbor == neighbor {
-                return Some(label);
-            }
-            self.break_link(ctx, label, "the neighbour has another address now");
+            let link = self.table.get(label)?;
+            // A new label ends the routes that count on what the neighbour can no longer do.
+            let reason = match (link.neighbor == neighbor, shared.contains(link.peer.capabilities))
+            {
+                (true, true) => return Some(label),
+                (true, false) => "the neighbour runs an earlier release now",
+                (false, _) => "the neighbour has another address now",
+            };
+            self.break_link(ctx, label, reason);
             self.forget_link(ctx, label);
         }
         let Some(label) = self.table.next_label() else {

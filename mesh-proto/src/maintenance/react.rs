@@ -8,7 +8,7 @@ use crate::event::EventKind;
 use crate::mesh::Mesh;
 use crate::route::Chosen;
 use crate::units::millis;
-use crate::wire::{Notice, Trouble};
+use crate::wire::{Appendix, Notice, Trouble};
 
 /// Gives both ends of a restored link time to agree that it works.
 const RESTORED_DELAY: Duration = millis(300);
@@ -47,9 +47,9 @@ pub(crate) fn recover(mesh: &mut Mesh, discovery: &mut Discovery) {
 }
 
 /// Sends a notice one link nearer to the source that it is for.
-pub(crate) fn pass_on(mesh: &mut Mesh, mut notice: Notice) {
+pub(crate) fn pass_on(mesh: &mut Mesh, mut notice: Notice, appendix: Appendix) {
     if !notice.back.is_empty() {
         let next = notice.back.remove(0);
-        mesh.send(next, notice);
+        mesh.send(next, (notice, appendix));
     }
 }

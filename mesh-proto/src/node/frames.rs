@@ -8,7 +8,9 @@ use crate::io::{Plane, Received};
 use crate::link::Probe;
 use crate::path::{Hop, Path};
 use crate::route::Via;
-use crate::wire::{Claim, Hello, Message, Notice, Occasion, Offer, Reply, Report, Service, Visit};
+use crate::wire::{
+    Appendix, Claim, Hello, Message, Notice, Occasion, Offer, Parcel, Reply, Report, Service, Visit,
+};
 use crate::{Time, maintenance};
 
 impl Node {
@@ -17,8 +19,8 @@ impl Node {
             if frame.plane == Plane::Data {
                 return node.handle_probe(frame.payload);
             }
-            for message in node.mesh.links.admit(&mut node.mesh.ctx, frame).unwrap_or_default() {
-                node.handle_message(frame, message);
+            for parcel in node.mesh.links.admit(&mut node.mesh.ctx, frame).unwrap_or_default() {
+                node.handle_message(frame, parcel);
                 node.pass_news();
             }
         });
@@ -37,9 +39,9 @@ impl Node {
         }
     }
 
-    fn handle_message(&mut self, frame: Received<'_>, message: Message) {
+    fn handle_message(&mut self, frame: Received<'_>, Parcel { message, appendix }: Parcel) {
         if let Message::Hello(hello) = &message {
-            return self.handle_hello(frame, hello);
+            return self.handle_hello(frame, hello, &appendix);
         }
         let Self { mesh, discovery, ranking, gateways, policies, .. } = self;
         let Some(label) = mesh.links.hear(&mut mesh.ctx, frame.port, frame.from, &message) else {
@@ -51,44 +53,52 @@ impl Node {
             | Message::Response(_)
             | Message::Hello(_)
             | Message::Beacon(_)
+            | Message::Part(_)
             | Message::Receipt(_) => {}
             Message::Query(query) => {
-                if let Some(path) = self.hear_report(label, &query.report, Via::Flood) {
-                    self.discovery.take_copy(&mut self.mesh, &query.report, (&query).into(), path);
+                let said = (&query.report, &appendix);
+                if let Some(path) = self.hear_report(label, said, Via::Flood) {
+                    self.discovery.take_copy(&mut self.mesh, said, (&query).into(), path);
                 }
             }
-            Message::Reply(reply) => self.handle_reply(label, reply),
+            Message::Reply(reply) => self.handle_reply(label, reply, appendix),
             Message::Advert(advert) => {
-                self.hear_advert(label, &advert.report, &advert.service, Via::Flood);
+                self.hear_advert(label, (&advert.report, &appendix), &advert.service, Via::Flood);
             }
-            Message::Notice(notice) => self.handle_notice(label, notice),
+            Message::Notice(notice) => self.handle_notice(label, notice, appendix),
             Message::Inquiry(inquiry) => {
                 if let Some(node) = ranking.handle_inquiry(mesh, label, &inquiry) {
                     self.offer(label, node, inquiry.occasion);
                 }
             }
-            Message::Offer(offer) => self.handle_offer(label, &offer),
+            Message::Offer(offer) => self.handle_offer(label, &offer, &appendix),
             Message::NoRoute(answer) => {
                 let named = mesh.routes.named(answer.destination);
                 if let Some((hop, node)) = mesh.links.usable(label).zip(named) {
                     self.neighbor_has_no_route(node, hop.node);
                 }
             }
-            Message::Visit(visit) => self.handle_visit(label, visit),
-            Message::Status(status) => gateways.handle_status(mesh, discovery, label, status),
-            Message::RuleQuery(query) => policies.handle_rule_query(mesh, discovery, label, query),
-            Message::RuleReply(reply) => policies.handle_rule_reply(mesh, label, reply),
-            Message::RuleCheck(check) => policies.handle_rule_check(mesh, label, check),
+            Message::Visit(visit) => self.handle_visit(label, visit, appendix),
+            Message::Status(status) => {
+                gateways.handle_status(mesh, discovery, label, (status, appendix))
+            }
+            Message::RuleQuery(query) => {
+                policies.handle_rule_query(mesh, discovery, label, (query, appendix))
+            }
+            Message::RuleReply(reply) => policies.handle_rule_reply(mesh, label, (reply, appendix)),
+            Message::RuleCheck(check) => policies.handle_rule_check(mesh, label, (check, appendix)),
             Message::Claim(claim) => self.handle_claim(claim),
+            Message::Bulletin(bulletin) => discovery.handle_bulletin(mesh, bulletin, appendix),
         }
     }
 
-    fn handle_hello(&mut self, frame: Received<'_>, hello: &Hello) {
+    fn handle_hello(&mut self, frame: Received<'_>, hello: &Hello, appendix: &Appendix) {
         let mesh = &mut self.mesh;
         if hello.node == mesh.ctx.id {
             return mesh.directory.duplicate_found(&mut mesh.ctx, &mut mesh.links, hello.node.0);
         }
-        let label = mesh.links.handle_hello(&mut mesh.ctx, frame.port, frame.from, hello);
+        let label =
+            mesh.links.handle_hello(&mut mesh.ctx, frame.port, frame.from, hello, appendix.shared);
         self.pass_news();
         let Some(label) = label.filter(|label| self.mesh.links.usable(*label).is_some()) else {
             return;
@@ -100,8 +110,13 @@ impl Node {
     }
 
     /// Learns from a report whose path ends at the neighbour on `label`. Returns the path to here.
-    fn hear_report(&mut self, label: LinkLabel, report: &Report, via: Via) -> Option<Path> {
-        let mesh = &mut self.mesh;
+    fn hear_report(
+        &mut self,
+        label: LinkLabel,
+        said: (&Report, &Appendix),
+        via: Via,
+    ) -> Option<Path> {
+        let (mesh, report) = (&mut self.mesh, said.0);
         let hop = mesh.links.usable(label).filter(|hop| hop.node == report.path.last())?;
         mesh.directory.check_for_duplicate(&mut mesh.ctx, &mut mesh.links, report);
         let arrival = Hop { node: mesh.ctx.id, label: hop.back, back: hop.label, ..hop };
@@ -109,67 +124,67 @@ impl Node {
             self.neighbor_has_no_route(report.path.origin, hop.node);
             return None;
         };
-        self.learn(path.reversed(), report, via).then_some(path)
+        self.learn(path.reversed(), said, via).then_some(path)
     }
 
     /// Takes an advertisement from a flood or an offer. Returns its path from the gateway to here.
     fn hear_advert(
         &mut self,
         label: LinkLabel,
-        report: &Report,
+        said: (&Report, &Appendix),
         service: &Service,
         via: Via,
     ) -> Option<Path> {
-        let node = report.path.origin;
+        let node = said.0.path.origin;
         if node != self.mesh.ctx.id && self.mesh.links.usable(label).is_some() {
-            self.gateways.note_advert(&mut self.mesh, report, service, via);
+            self.gateways.note_advert(&mut self.mesh, said, service, via);
         }
-        let path = self.hear_report(label, report, via)?;
-        if self.gateways.latest(node) == Some(report.stamp) {
-            self.discovery.take_copy(&mut self.mesh, report, Purpose::Advert, path.clone());
+        let path = self.hear_report(label, said, via)?;
+        if self.gateways.latest(node) == Some(said.0.stamp) {
+            self.discovery.take_copy(&mut self.mesh, said, Purpose::Advert, path.clone());
         }
         self.gateways.review(&mut self.mesh, &mut self.discovery);
         Some(path)
     }
 
-    fn handle_offer(&mut self, label: LinkLabel, offer: &Offer) {
-        let via = Via::Offer(offer.occasion);
+    fn handle_offer(&mut self, label: LinkLabel, offer: &Offer, appendix: &Appendix) {
+        let (via, said) = (Via::Offer(offer.occasion), (&offer.report, appendix));
         let path = match &offer.service {
-            Some(service) => self.hear_advert(label, &offer.report, service, via),
-            None => self.hear_report(label, &offer.report, via),
+            Some(service) => self.hear_advert(label, said, service, via),
+            None => self.hear_report(label, said, via),
         };
         if let Some(path) = path {
-            self.discovery.announce(&mut self.mesh, &offer.report, &path);
+            self.discovery.announce(&mut self.mesh, said, &path);
         }
     }
 
-    fn handle_reply(&mut self, label: LinkLabel, reply: Reply) {
+    fn handle_reply(&mut self, label: LinkLabel, reply: Reply, appendix: Appendix) {
         let Some((route, next)) = self.mesh.step_along(label, &reply.report.path) else { return };
         let (owner, via) = (route.last(), if next.is_some() { Via::Reply } else { Via::OwnReply });
-        let learned = self.learn(route, &reply.report, via);
+        let learned = self.learn(route, (&reply.report, &appendix), via);
         match next {
-            Some(next) => self.mesh.send(next, reply),
+            Some(next) => self.mesh.send(next, (reply, appendix)),
             None if learned => self.discovery.search_succeeded(&mut self.mesh, reply.target, owner),
             None => {}
         }
     }
 
-    fn handle_visit(&mut self, label: LinkLabel, visit: Visit) {
+    fn handle_visit(&mut self, label: LinkLabel, visit: Visit, appendix: Appendix) {
         match self.mesh.step_along(label, &visit.report.path) {
-            Some((_, Some(next))) => self.mesh.send(next, visit),
+            Some((_, Some(next))) => self.mesh.send(next, (visit, appendix)),
             Some((back, None)) => {
-                self.learn(back.clone(), &visit.report, Via::Visit);
+                self.learn(back.clone(), (&visit.report, &appendix), Via::Visit);
                 self.gateways.welcome(&mut self.mesh, label, back, &visit);
             }
             None => {}
         }
     }
 
-    fn handle_notice(&mut self, label: LinkLabel, mut notice: Notice) {
+    fn handle_notice(&mut self, label: LinkLabel, mut notice: Notice, appendix: Appendix) {
         notice.taken.insert(0, label);
         self.mesh.routes.note_trouble(self.mesh.ctx.now, notice.link, notice.trouble);
         self.react(&notice);
-        maintenance::pass_on(&mut self.mesh, notice);
+        maintenance::pass_on(&mut self.mesh, notice, appendix);
     }
 
     fn handle_claim(&mut self, claim: Claim) {

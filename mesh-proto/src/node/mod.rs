@@ -4,6 +4,8 @@ mod frames;
 mod inputs;
 mod news;
 mod restart;
+#[cfg(test)]
+mod tests;
 mod timers;
 mod views;
 
@@ -21,6 +23,7 @@ use crate::policy::Policies;
 use crate::ranking::Ranking;
 use crate::route::Routes;
 use crate::units::{millis, secs};
+use crate::wire::Capabilities;
 use crate::{Settings, Time};
 
 const HOUSEKEEPING: Duration = secs(1);
@@ -67,7 +70,18 @@ impl Node {
     }
 
     pub fn poll_command(&mut self) -> Option<Command> {
+        self.poll_command_with_capabilities().map(|(command, _)| command)
+    }
+
+    /// As [`Node::poll_command`]. With a command that writes a route, it gives the capabilities that
+    /// all of the route's nodes share.
+    pub fn poll_command_with_capabilities(&mut self) -> Option<(Command, Capabilities)> {
         self.mesh.ctx.commands.pop_front()
+    }
+
+    /// Says what the driver's forwarding plane can do. It must come before the first frame.
+    pub fn add_capabilities(&mut self, capabilities: Capabilities) {
+        self.mesh.ctx.capabilities = self.mesh.ctx.capabilities | capabilities;
     }
 
     /// When [`Node::handle_timeout`] is next due.

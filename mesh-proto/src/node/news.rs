@@ -10,7 +10,7 @@ use crate::link::News;
 use crate::path::{LinkName, Path};
 use crate::ranking::{Askers, Ranking};
 use crate::route::{Chosen, Via};
-use crate::wire::{Notice, Occasion, Report, Trouble};
+use crate::wire::{Appendix, Notice, Occasion, Report, Trouble};
 use crate::{NodeId, maintenance};
 
 impl Node {
@@ -55,7 +55,7 @@ impl Node {
     }
 
     /// Takes `route`, from this node to the author of `report`. Returns false if it is unfit.
-    pub(super) fn learn(&mut self, route: Path, report: &Report, via: Via) -> bool {
+    pub(super) fn learn(&mut self, route: Path, report: (&Report, &Appendix), via: Via) -> bool {
         let Self { mesh, discovery, ranking, .. } = self;
         let (node, neighbor) = (route.last(), route.next_hop());
         let Some(admitted) = mesh.routes.admit(&mut mesh.ctx, &mesh.links, route, report, via)
@@ -66,7 +66,7 @@ impl Node {
             ranking.begin_round(mesh, discovery, node, via);
         }
         if admitted.is_latest {
-            mesh.directory.set_prefixes(&mut mesh.ctx, node, &report.prefixes);
+            mesh.directory.set_prefixes(&mut mesh.ctx, node, &report.0.prefixes);
         }
         if !ranking.weigh(mesh, &admitted.route, via) {
             return false;
@@ -125,6 +125,7 @@ impl Node {
 
     pub(super) fn offer(&mut self, label: LinkLabel, node: NodeId, occasion: Occasion) {
         let advert = self.gateways.service(self.mesh.ctx.now, node);
+        let advert = advert.map(|advert| (advert, self.gateways.items(node)));
         Ranking::offer(&mut self.mesh, label, node, occasion, advert);
     }
 }

@@ -2,6 +2,7 @@
 
 use super::{HOUSEKEEPING, Node};
 use crate::context::Timer;
+use crate::wire::Items;
 use crate::{Families, NodeId, Time};
 
 impl Node {
@@ -21,7 +22,7 @@ impl Node {
             Timer::Housekeeping => self.keep_house(),
             Timer::Hello(port) => {
                 let choices = ranking.digest(mesh, discovery, &gateways.serials(now));
-                mesh.links.send_hello(&mut mesh.ctx, port, choices);
+                mesh.links.send_hello(&mut mesh.ctx, port, choices, Items::default());
             }
             Timer::Beacon(port) => mesh.links.send_beacon(&mut mesh.ctx, port),
             Timer::Link(label) => mesh.links.watch_link(&mut mesh.ctx, label),

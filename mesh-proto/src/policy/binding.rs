@@ -13,7 +13,7 @@ use crate::path::Path;
 use crate::rule::Rule;
 use crate::units::secs;
 use crate::view::PolicyState;
-use crate::wire::Stamp;
+use crate::wire::{Capabilities, Stamp};
 use crate::{NodeId, Time};
 
 const MAX_BINDINGS: usize = 1024;
@@ -43,7 +43,7 @@ pub(super) struct Binding {
     pub used: Time,
     /// The forwarding plane will report the route's next packet.
     pub armed: bool,
-    pub installed: Option<RouteEntry>,
+    pub installed: Option<(RouteEntry, Capabilities)>,
     /// Packets are held for it.
     holding: bool,
 }
@@ -243,26 +243,32 @@ impl Policies {
     }
 
     /// The path that a binding's packets should take now.
-    fn path_for<'a>(&'a self, mesh: &'a Mesh, key: RouteKey) -> Option<&'a Path> {
+    fn path_for<'a>(&'a self, mesh: &'a Mesh, key: RouteKey) -> Option<(&'a Path, Capabilities)> {
         let (policy, binding) = self.bound(key)?;
         if policy.reject {
-            return binding.fitting(&policy.rule).map(|route| &route.path);
+            return binding.fitting(&policy.rule).map(|route| (&route.path, route.shared));
         }
         let flowing = binding.nothing_fits || binding.installed.is_some();
-        let ordinary = || mesh.routes.active(mesh.routes.tagged(key.node)?);
-        binding.route.as_ref().map(|route| &route.path).or_else(|| ordinary().filter(|_| flowing))
+        let ordinary = || {
+            let route = mesh.routes.get(mesh.routes.tagged(key.node)?)?.candidates.first()?;
+            Some((&route.path, route.shared))
+        };
+        binding
+            .route
+            .as_ref()
+            .map(|route| (&route.path, route.shared))
+            .or_else(|| ordinary().filter(|_| flowing))
     }
 
     /// Brings the forwarding plane and the held packets into line with a binding.
     pub(super) fn apply_binding(&mut self, mesh: &mut Mesh, key: RouteKey) {
         let threshold = mesh.ctx.settings.preemptive.threshold();
-        let entry = self.path_for(mesh, key).map(|path| path.entry(threshold));
+        let entry = self.path_for(mesh, key).map(|(path, shared)| (path.entry(threshold), shared));
         let Some(binding) = self.bindings.get_mut(&key) else { return };
         let decided = entry.is_some() || binding.nothing_fits;
         if (decided && mesh.routes.adopt_leftover(key)) || entry != binding.installed {
             (binding.installed, binding.armed) = (entry.clone(), true);
-            mesh.ctx
-                .write(entry.map_or(Write::RemoveRoute(key), |entry| Write::SetRoute(key, entry)));
+            mesh.ctx.write_route(key, entry);
         }
         if decided && std::mem::take(&mut binding.holding) {
             let answer =
@@ -300,7 +306,7 @@ impl Policies {
     /// Each binding's policy and path, and whether it is in use.
     pub fn routes<'a>(&'a self, mesh: &'a Mesh) -> impl Iterator<Item = (&'a str, &'a Path, bool)> {
         self.bindings.keys().filter_map(|key| {
-            let ((policy, binding), path) = (self.bound(*key)?, self.path_for(mesh, *key)?);
+            let ((policy, binding), (path, _)) = (self.bound(*key)?, self.path_for(mesh, *key)?);
             Some((policy.name.as_str(), path, binding.is_in_use(mesh.ctx.now)))
         })
     }

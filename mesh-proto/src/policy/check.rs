@@ -12,12 +12,12 @@ use super::search::Effort;
 use super::{Measured, Policies};
 use crate::Time;
 use crate::event::Counter;
-use crate::io::{RouteKey, Write};
+use crate::io::RouteKey;
 use crate::mesh::Mesh;
 use crate::route::{IN_USE, WANTED, apply, dead_ends};
 use crate::rule::Metric;
 use crate::units::secs;
-use crate::wire::{Notice, RuleCheck, RuleReply, Stamp, Survey, Trouble};
+use crate::wire::{Appendix, Notice, RuleCheck, RuleReply, Stamp, Survey, Trouble};
 
 /// A route that stops fitting this soon after it was taken may be spoiled by the traffic itself.
 const SOON: Duration = secs(5);
@@ -43,7 +43,7 @@ impl Policies {
         }
         if let Some(entry) = binding.installed.clone().filter(|_| !binding.armed) {
             binding.armed = true;
-            mesh.ctx.write(Write::SetRoute(key, entry));
+            mesh.ctx.write_route(key, Some(entry));
         }
         if !binding.is_in_use(now) {
             return;
@@ -64,10 +64,15 @@ impl Policies {
             binding.check = Some(survey.stamp);
         }
         mesh.ctx.count(Counter::RuleChecksSent);
-        mesh.send(survey.path.hops[0].label, RuleCheck { survey });
+        mesh.send(survey.path.hops[0].label, (RuleCheck { survey }, mesh.ctx.capabilities));
     }
 
-    pub fn handle_rule_check(&mut self, mesh: &mut Mesh, label: LinkLabel, mut check: RuleCheck) {
+    pub fn handle_rule_check(
+        &mut self,
+        mesh: &mut Mesh,
+        label: LinkLabel,
+        (mut check, appendix): (RuleCheck, Appendix),
+    ) {
         let Survey { stamp, rule, min_signal, path, tallies } = &mut check.survey;
         let Some((back, next)) = mesh.step_along(label, path) else { return };
         let Some((hop, link)) = mesh.links.arrival(&mesh.ctx, label, *min_signal) else { return };
@@ -80,10 +85,13 @@ impl Policies {
         path.hops[tallies.links()] = hop;
         rule.extend(tallies, &link, &mesh.links.node_facts(&mesh.ctx, self.battery_percent));
         match next {
-            Some(next) => mesh.send(next, check),
+            Some(next) => mesh.send(next, (check, appendix)),
             None => {
                 let (stamp, path, tallies) = (*stamp, path.reversed(), tallies.clone());
-                mesh.send(label, RuleReply { stamp, path, tallies, prefix_len: 0 });
+                mesh.send(
+                    label,
+                    (RuleReply { stamp, path, tallies, prefix_len: 0 }, mesh.ctx.capabilities),
+                );
             }
         }
     }

@@ -21,7 +21,7 @@ use crate::path::Path;
 use crate::rule::{Candidate, Rule, Tallies};
 use crate::units::Bucket;
 use crate::view::PolicyState;
-use crate::wire::Stamp;
+use crate::wire::{Capabilities, Stamp};
 
 /// Says how one class of traffic is routed. The forwarding plane decides which packets are in it.
 #[derive(Clone, Debug, PartialEq)]
@@ -41,11 +41,13 @@ struct Measured {
     path: Path,
     nodes: Vec<NodeId>,
     tallies: Tallies,
+    /// What all of its nodes can do, if a reply has told.
+    shared: Capabilities,
 }
 
 impl Measured {
     fn new(path: Path, tallies: Tallies) -> Self {
-        Self { nodes: path.nodes().collect(), path, tallies }
+        Self { nodes: path.nodes().collect(), path, tallies, shared: Capabilities::NONE }
     }
 }
 

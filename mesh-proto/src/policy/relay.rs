@@ -12,7 +12,7 @@ use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::rule::{Frontier, MAX_COPIES, Metric, Quantity};
 use crate::units::{millis, secs};
-use crate::wire::{RuleQuery, RuleReply, Stamp, Survey};
+use crate::wire::{Appendix, Capabilities, Items, RuleQuery, RuleReply, Stamp, Survey};
 use crate::{Families, Family, Mac, NodeId, PortId, Time};
 
 const MAX_FLOODS: usize = 256;
@@ -28,6 +28,8 @@ const INSISTENT_COPIES: usize = 3;
 pub(super) struct RuleFlood {
     /// The first copy. All others must ask the same.
     query: RuleQuery,
+    /// The items of the first copy. Replies gather the capabilities.
+    items: Items,
     began: Time,
     /// Copies that have not been measured yet, with their arrival links.
     waiting: Vec<(LinkLabel, Survey)>,
@@ -42,12 +44,12 @@ pub(super) fn flood_rule_query(
     mesh: &mut Mesh,
     discovery: &mut Discovery,
     port: PortId,
-    query: RuleQuery,
+    (query, items): (RuleQuery, Items),
     insist: bool,
 ) -> usize {
     let lossy =
         if insist { discovery.lossy_neighbors(mesh, port, &query.survey.path) } else { Vec::new() };
-    let message = query.into();
+    let message = (query, Appendix { shared: Capabilities::NONE, items }).into();
     for mac in [Mac::BROADCAST].iter().chain(&lossy) {
         mesh.links.transmit(&mut mesh.ctx, port, *mac, &message);
     }
@@ -60,7 +62,7 @@ impl Policies {
         mesh: &mut Mesh,
         discovery: &mut Discovery,
         label: LinkLabel,
-        query: RuleQuery,
+        (query, appendix): (RuleQuery, Appendix),
     ) {
         let Survey { stamp, ref path, .. } = query.survey;
         let (origin, now) = (path.origin, mesh.ctx.now);
@@ -80,6 +82,7 @@ impl Policies {
         }
         let flood = self.floods.entry((origin, stamp)).or_insert_with(|| RuleFlood {
             query: query.clone(),
+            items: appendix.items,
             began: now,
             waiting: Vec::new(),
             frontier: Frontier::default(),
@@ -163,7 +166,13 @@ impl Policies {
         ports.sort_unstable();
         ports.dedup();
         for port in ports {
-            let frames = flood_rule_query(mesh, discovery, port, query.clone(), insist);
+            let frames = flood_rule_query(
+                mesh,
+                discovery,
+                port,
+                (query.clone(), flood.items.clone()),
+                insist,
+            );
             mesh.ctx.add(Counter::RuleCopiesForwarded, frames);
         }
     }
@@ -187,17 +196,23 @@ impl Policies {
                 mesh.ctx.count(Counter::RepliesSent);
                 mesh.send(
                     path.hops[0].label,
-                    RuleReply { stamp: *stamp, path, tallies, prefix_len },
+                    (RuleReply { stamp: *stamp, path, tallies, prefix_len }, mesh.ctx.capabilities),
                 );
             }
         }
     }
 
-    pub fn handle_rule_reply(&mut self, mesh: &mut Mesh, label: LinkLabel, reply: RuleReply) {
+    pub fn handle_rule_reply(
+        &mut self,
+        mesh: &mut Mesh,
+        label: LinkLabel,
+        (reply, appendix): (RuleReply, Appendix),
+    ) {
         match mesh.step_along(label, &reply.path) {
-            Some((_, Some(next))) => mesh.send(next, reply),
+            Some((_, Some(next))) => mesh.send(next, (reply, appendix)),
             Some((path, None)) => {
-                let route = Measured::new(path, reply.tallies);
+                let route =
+                    Measured { shared: appendix.shared, ..Measured::new(path, reply.tallies) };
                 self.check_returned(mesh, reply.stamp, &route);
                 self.route_reported(mesh, reply.stamp, route, reply.prefix_len);
             }

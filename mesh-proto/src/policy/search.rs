@@ -16,7 +16,7 @@ use crate::path::Path;
 use crate::rule::{MAX_COPIES, Quantity, Rule};
 use crate::units::{millis, secs};
 use crate::view::FoundRoute;
-use crate::wire::{RuleQuery, Stamp, Survey};
+use crate::wire::{Items, RuleQuery, Stamp, Survey};
 use crate::{NodeId, Time};
 
 /// One query of a search.
@@ -203,7 +203,13 @@ impl Policies {
         mesh.ctx.count(Counter::RuleQueriesSent);
         let query = RuleQuery { survey, target, allowance, insist };
         for port in mesh.links.flood_ports() {
-            flood_rule_query(mesh, discovery, port, query.clone(), query.insist);
+            flood_rule_query(
+                mesh,
+                discovery,
+                port,
+                (query.clone(), Items::default()),
+                query.insist,
+            );
         }
         if again {
             self.search_progressed(mesh, target, &rule, Progress::Slow);

@@ -8,7 +8,7 @@ use crate::event::Counter;
 use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::route::Candidate;
-use crate::wire::{Inquiry, NoRoute, Occasion, Offer, Report, Service, Stamp};
+use crate::wire::{Appendix, Inquiry, Items, NoRoute, Occasion, Offer, Report, Service, Stamp};
 
 /// The best route to `node` that `neighbor` could use.
 pub(super) fn route_for(mesh: &Mesh, neighbor: NodeId, node: NodeId) -> Option<&Candidate> {
@@ -18,17 +18,24 @@ pub(super) fn route_for(mesh: &Mesh, neighbor: NodeId, node: NodeId) -> Option<&
     usable.min_by_key(|candidate| destination.merit(candidate, scale))
 }
 
-fn report_for(mesh: &Mesh, neighbor: NodeId, node: NodeId, stamp: Option<Stamp>) -> Option<Report> {
+fn report_for(
+    mesh: &Mesh,
+    neighbor: NodeId,
+    node: NodeId,
+    stamp: Option<Stamp>,
+) -> Option<(Report, Appendix)> {
     if node == mesh.ctx.id {
-        return Some(mesh.directory.own_report(stamp.unwrap_or(mesh.ctx.stamp), Path::at(node)));
+        let report = mesh.directory.own_report(stamp.unwrap_or(mesh.ctx.stamp), Path::at(node));
+        return Some((report, mesh.ctx.capabilities.into()));
     }
     let (destination, route) = (mesh.routes.get(node)?, route_for(mesh, neighbor, node)?);
-    Some(Report {
+    let report = Report {
         stamp: stamp.unwrap_or(destination.stamp),
         path: route.path.reversed(),
         prefixes: mesh.directory.prefixes_of(node).to_vec(),
         age_ms: Report::age_of(mesh.ctx.now - route.heard),
-    })
+    };
+    Some((report, Appendix { shared: route.shared, items: destination.items.clone() }))
 }
 
 fn decline(mesh: &mut Mesh, label: LinkLabel, destination: [u8; 4], occasion: Occasion) {
@@ -45,17 +52,19 @@ impl Ranking {
         label: LinkLabel,
         node: NodeId,
         occasion: Occasion,
-        advert: Option<(Stamp, Service)>,
+        advert: Option<((Stamp, Service), Items)>,
     ) {
         let Some(hop) = mesh.links.usable(label) else { return };
+        let (advert, items) = advert.unzip();
         let (stamp, service) = advert.unzip();
-        let Some(report) = report_for(mesh, hop.node, node, stamp) else {
+        let Some((report, mut appendix)) = report_for(mesh, hop.node, node, stamp) else {
             return decline(mesh, label, node.tag().0.to_be_bytes(), occasion);
         };
         if occasion == Occasion::Deter {
             mesh.ctx.count(Counter::DeterAnswers);
         }
-        mesh.send(label, Offer { report, occasion, service });
+        appendix.items = items.unwrap_or(appendix.items);
+        mesh.send(label, (Offer { report, occasion, service }, appendix));
     }
 
     /// Returns the node asked about, if its route is to be offered now.

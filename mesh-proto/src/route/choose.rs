@@ -9,7 +9,7 @@ use crate::event::EventKind;
 use crate::link::Links;
 use crate::path::Path;
 use crate::units::{millis, secs};
-use crate::wire::{Occasion, Report};
+use crate::wire::{Appendix, Capabilities, Occasion, Report};
 use crate::{NodeId, Time};
 
 /// Floods and replies of one node this close together are one discovery.
@@ -45,6 +45,7 @@ impl Via {
 /// A reported route that is fit to use.
 pub(crate) struct Admitted {
     pub route: Path,
+    shared: Capabilities,
     heard: Time,
     /// The report is the latest thing that its author has said.
     pub is_latest: bool,
@@ -79,7 +80,7 @@ impl Routes {
         ctx: &mut Context,
         links: &Links,
         mut route: Path,
-        report: &Report,
+        (report, appendix): (&Report, &Appendix),
         via: Via,
     ) -> Option<Admitted> {
         let (node, now, age) = (route.last(), ctx.now, millis(report.age_ms.into()));
@@ -108,7 +109,7 @@ impl Routes {
             destination.upkeep.visited = now;
         }
         if is_latest {
-            destination.stamp = report.stamp;
+            (destination.stamp, destination.items) = (report.stamp, appendix.items.clone());
         }
         let discovery = !matches!(via, Via::Visit | Via::Offer(Occasion::Deter | Occasion::Rescue));
         let begins_round = is_latest && discovery && now - destination.round_began >= ROUND_SPAN;
@@ -116,19 +117,19 @@ impl Routes {
             destination.round += 1;
             destination.round_began = now;
         }
-        Some(Admitted { route, heard, is_latest, begins_round })
+        Some(Admitted { route, shared: appendix.shared, heard, is_latest, begins_round })
     }
 
     /// Makes an admitted route a candidate. The caller chooses afterwards.
-    pub fn add(&mut self, now: Time, Admitted { route, heard, .. }: Admitted) {
+    pub fn add(&mut self, now: Time, Admitted { route, shared, heard, .. }: Admitted) {
         let outdated = self.is_outdated(route.last(), heard);
         let Some(destination) = self.get_mut(route.last()) else { return };
         // Traffic must not leave a route that was just found for one that may be gone.
         let round = if outdated && destination.is_wanted(now) { 0 } else { destination.round };
         match destination.candidates.iter_mut().find(|known| known.path.same_links(&route)) {
             Some(known) if known.heard > heard => known.round = known.round.max(round),
-            Some(known) => *known = Candidate { path: route, heard, round },
-            None => destination.candidates.push(Candidate { path: route, heard, round }),
+            Some(known) => *known = Candidate { path: route, shared, heard, round },
+            None => destination.candidates.push(Candidate { path: route, shared, heard, round }),
         }
     }
 

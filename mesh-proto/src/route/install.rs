@@ -18,14 +18,15 @@ impl Routes {
         let Some(destination) = self.get_mut(node) else { return };
         let needed = gateway || destination.is_wanted(ctx.now);
         let threshold = ctx.settings.preemptive.threshold();
-        let entry = destination.active().filter(|_| needed).map(|path| path.entry(threshold));
+        let entry = destination
+            .candidates
+            .first()
+            .filter(|_| needed)
+            .map(|it| (it.path.entry(threshold), it.shared));
         if entry != destination.installed {
             destination.installed = entry.clone();
             destination.upkeep.armed = true;
-            ctx.write(match entry {
-                Some(entry) => Write::SetRoute(key(node), entry),
-                None => Write::RemoveRoute(key(node)),
-            });
+            ctx.write_route(key(node), entry);
         }
     }
 
@@ -33,8 +34,8 @@ impl Routes {
     pub fn rewrite(&mut self, ctx: &mut Context, node: NodeId) {
         let Some(destination) = self.get_mut(node) else { return };
         destination.upkeep.armed = true;
-        if let Some(entry) = destination.installed.clone() {
-            ctx.write(Write::SetRoute(key(node), entry));
+        if destination.installed.is_some() {
+            ctx.write_route(key(node), destination.installed.clone());
         }
     }
 

@@ -20,7 +20,7 @@ use self::upkeep::Upkeep;
 use crate::io::{RouteEntry, RouteKey};
 use crate::path::{Path, Scale, Score};
 use crate::units::secs;
-use crate::wire::Stamp;
+use crate::wire::{Capabilities, Items, Stamp};
 use crate::{NodeId, Time};
 
 const MAX_DESTINATIONS: usize = 16_384;
@@ -51,6 +51,8 @@ pub(crate) struct Advertised {
 #[derive(Clone, Debug)]
 pub(crate) struct Candidate {
     pub path: Path,
+    /// What all of its nodes can do.
+    pub shared: Capabilities,
     /// When it was last known to work.
     pub heard: Time,
     /// The discovery in which it was last reported.
@@ -62,6 +64,7 @@ pub(crate) struct Destination {
     pub candidates: Vec<Candidate>,
     /// The latest thing that the destination is known to have said, and when.
     pub stamp: Stamp,
+    pub items: Items,
     pub heard: Time,
     /// The number of the latest discovery, and when it began.
     pub round: u32,
@@ -71,7 +74,7 @@ pub(crate) struct Destination {
     /// When a packet last took the route.
     pub used: Time,
     /// What the forwarding plane holds.
-    installed: Option<RouteEntry>,
+    installed: Option<(RouteEntry, Capabilities)>,
     upkeep: Upkeep,
 }
 
@@ -124,6 +127,7 @@ impl Destination {
         Self {
             candidates: Vec::new(),
             stamp,
+            items: Items::default(),
             heard: Time::NEVER,
             round: 0,
             round_began: Time::NEVER,

@@ -9,6 +9,8 @@ use crate::io::Key;
 /// The first byte of every control frame.
 pub const VERSION: u8 = 1;
 const TAG_LEN: usize = 16;
+/// What a frame takes besides its messages.
+pub(crate) const FRAME_OVERHEAD: usize = size_of::<Head>() + TAG_LEN;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]

@@ -1,8 +1,8 @@
 //! The control messages.
 //!
 //! Each is a type byte, a 16-bit length and a postcard body. A reader skips unknown types and
-//! ignores bytes after the fields it knows, so a later version may add types and append fields.
-//! Nothing here may be reordered, removed or retyped.
+//! takes what follows the fields for an appendix. So a later version may add types and items, but no
+//! field here may be added, reordered, removed or retyped.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -12,7 +12,7 @@ use mesh_common::header::MAX_HOPS;
 use mesh_common::{Dbm, LinkLabel};
 use serde::{Deserialize, Serialize};
 
-use super::{FrameError, RuleCheck, RuleQuery, RuleReply, Uplink};
+use super::{RuleCheck, RuleQuery, RuleReply, Uplink};
 use crate::path::{LinkName, Path};
 use crate::{Bitrate, Ett, NodeId};
 
@@ -33,15 +33,19 @@ macro_rules! messages {
         })*
 
         impl Message {
-            fn encode_body(&self, out: Vec<u8>) -> (u8, postcard::Result<Vec<u8>>) {
+            pub(super) fn encode_body(&self, out: Vec<u8>) -> (u8, Vec<u8>) {
                 match self {
-                    $(Self::$name(body) => ($code, postcard::to_extend(body, out)),)*
+                    $(Self::$name(body) => ($code, super::encode(body, out)),)*
                 }
             }
 
-            fn decode_body(code: u8, body: &[u8]) -> postcard::Result<Option<Self>> {
+            /// Also returns what follows the message's own fields.
+            pub(super) fn decode_body(code: u8, body: &[u8]) -> postcard::Result<Option<(Self, &[u8])>> {
                 Ok(match code {
-                    $($code => Some(Self::$name(postcard::from_bytes(body)?)),)*
+                    $($code => {
+                        let (fields, rest) = postcard::take_from_bytes(body)?;
+                        Some((Self::$name(fields), rest))
+                    })*
                     _ => None,
                 })
             }
@@ -65,36 +69,14 @@ messages! {
     13 => Status,
     14 => Claim,
     15 => Beacon,
+    16 => Part,
+    17 => Bulletin,
     32 => RuleQuery,
     33 => RuleReply,
     34 => RuleCheck,
 }
 
 impl Message {
-    pub fn encode(&self) -> Vec<u8> {
-        let mut head = Vec::with_capacity(256);
-        head.resize(3, 0);
-        let (code, bytes) = self.encode_body(head);
-        let mut bytes = bytes.expect("messages hold only types that postcard can write");
-        let [high, low] = (bytes.len() as u16 - 3).to_be_bytes();
-        bytes[..3].copy_from_slice(&[code, high, low]);
-        bytes
-    }
-
-    /// The messages of known types in `bytes`. One bad message spoils them all.
-    pub fn decode_all(mut bytes: &[u8]) -> Result<Vec<Self>, FrameError> {
-        let mut messages = Vec::new();
-        while !bytes.is_empty() {
-            let (&[code, high, low], rest) =
-                bytes.split_first_chunk().ok_or(FrameError::Malformed)?;
-            let length = usize::from(u16::from_be_bytes([high, low]));
-            let (body, rest) = rest.split_at_checked(length).ok_or(FrameError::Malformed)?;
-            messages.extend(Self::decode_body(code, body).map_err(|_| FrameError::Malformed)?);
-            bytes = rest;
-        }
-        messages.iter().all(Self::is_valid).then_some(messages).ok_or(FrameError::Malformed)
-    }
-
     fn uplink(&self) -> Option<&Uplink> {
         match self {
             Self::Advert(advert) => advert.service.uplink.as_ref(),
@@ -104,7 +86,7 @@ impl Message {
         }
     }
 
-    fn is_valid(&self) -> bool {
+    pub(super) fn is_valid(&self) -> bool {
         match self {
             _ if self.uplink().is_some_and(|uplink| !uplink.is_valid()) => false,
             Self::Query(Query { report, .. })
@@ -356,5 +338,23 @@ pub struct Status {
 pub struct Claim {
     pub stamp: Stamp,
     pub addresses: Vec<IpAddr>,
+    pub hops_left: u8,
+}
+
+/// A piece of a message that is larger than a frame. It crosses one link.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Part {
+    /// The same for all parts of one message.
+    pub id: u16,
+    pub index: u8,
+    pub count: u8,
+    pub bytes: Vec<u8>,
+}
+
+/// Floods the items of its appendix, whether or not its relays know them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Bulletin {
+    pub origin: NodeId,
+    pub stamp: Stamp,
     pub hops_left: u8,
 }

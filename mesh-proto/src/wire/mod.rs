@@ -1,14 +1,24 @@
 //! Control frames as bytes. `docs/wire-format.md` is the reference.
 
+mod appendix;
 mod frame;
 mod message;
+mod parcel;
 mod ruled;
 mod uplink;
 
+pub use appendix::{Appendix, Capabilities, ItemKind, Items};
+pub(crate) use frame::FRAME_OVERHEAD;
 pub use frame::{Envelope, FrameError, VERSION, open, seal};
 pub use message::*;
+pub use parcel::Parcel;
 pub use ruled::{RuleCheck, RuleQuery, RuleReply, Survey};
 pub use uplink::{MAX_SOURCE_PREFIXES, Uplink};
+
+/// Appends `value` to `out`.
+fn encode(value: &impl serde::Serialize, out: Vec<u8>) -> Vec<u8> {
+    postcard::to_extend(value, out).expect("messages hold only types that postcard can write")
+}
 
 #[cfg(test)]
 mod released;
