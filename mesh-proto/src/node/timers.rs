@@ -64,6 +64,7 @@ impl Node {
         self.notices.expire(now);
         self.ranking.expire(now);
         self.sweep_leftovers();
+        self.mesh.routes.rearm_leftovers(&mut self.mesh.ctx);
         let crowded = self.discovery.is_crowded();
         for node in self.mesh.routes.iter().map(|(node, _)| node).collect::<Vec<_>>() {
             self.tend_route(node, crowded);

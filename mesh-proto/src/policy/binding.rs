@@ -154,9 +154,15 @@ impl Policies {
                 binding.target == target && policy.rule == *rule
             };
             let Some((policy, binding)) = self.bound(key).filter(concerned) else { continue };
-            // Falling back is cheap to undo, so it does not wait for the last query.
-            let gives_up =
-                progress == Progress::Ended || progress == Progress::Slow && !policy.reject;
+            let reachable = mesh.routes.tagged(key.node).and_then(|it| mesh.routes.active(it));
+            let gives_up = match reachable {
+                // Falling back is cheap to undo, so it does not wait for the last query.
+                Some(_) => {
+                    progress == Progress::Ended || progress == Progress::Slow && !policy.reject
+                }
+                // After a restart, the kernel's route works before this daemon's links do.
+                None => progress == Progress::Ended && !mesh.routes.is_leftover(key),
+            };
             let lacks = binding.fitting(rule).is_none() && !binding.nothing_fits;
             if !self.reconsider(mesh, key, "a search found it") && lacks && gives_up {
                 self.declare_nothing_fits(mesh, key);

@@ -67,17 +67,29 @@ impl Routes {
 
     /// Keeps an earlier daemon's route in place, and arms its sighting.
     pub fn restore(&mut self, ctx: &mut Context, key: RouteKey, entry: RouteEntry) {
-        self.leftovers.insert(key);
+        self.leftovers.insert(key, entry.clone());
         ctx.write(Write::SetRoute(key, entry));
+    }
+
+    /// Arms those routes again, so that one in use is searched for until a search succeeds.
+    pub fn rearm_leftovers(&self, ctx: &mut Context) {
+        for (key, entry) in &self.leftovers {
+            ctx.write(Write::SetRoute(*key, entry.clone()));
+        }
+    }
+
+    /// Whether the forwarding plane still holds an earlier daemon's route for `key`.
+    pub fn is_leftover(&self, key: RouteKey) -> bool {
+        self.leftovers.contains_key(&key)
     }
 
     /// Hands a route over to whoever is about to write it. Returns whether it was a leftover.
     pub fn adopt_leftover(&mut self, key: RouteKey) -> bool {
-        self.leftovers.remove(&key)
+        self.leftovers.remove(&key).is_some()
     }
 
     pub fn sweep_leftovers(&mut self, ctx: &mut Context) {
-        for key in std::mem::take(&mut self.leftovers) {
+        for key in std::mem::take(&mut self.leftovers).into_keys() {
             ctx.write(Write::RemoveRoute(key));
         }
     }

@@ -8,7 +8,7 @@ mod install;
 mod trouble;
 mod upkeep;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use mesh_common::NodeTag;
@@ -36,7 +36,7 @@ pub(crate) struct Routes {
     advertised: BTreeMap<NodeId, Advertised>,
     troubles: Troubles,
     /// What an earlier daemon left in the forwarding plane, and no discovery has replaced.
-    leftovers: BTreeSet<RouteKey>,
+    leftovers: BTreeMap<RouteKey, RouteEntry>,
 }
 
 /// What a gateway's advertisements mean for the routes to it.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use mesh_lab::{Connection, Host, Lab, Node, Stream, json, millis, secs, wait_until};
 
 use super::{both_families, connect_by};
-use crate::operator::wait_for_health;
+use crate::operator::{assert_lossless, pair, wait_for_health};
 
 /// Longer than a daemon keeps what its predecessor left and it has not learned again.
 const PAST_THE_SWEEP: Duration = secs(17);
@@ -147,4 +147,31 @@ fn in_packet_mode_loses_nothing() {
         s.rows("gateways").iter().all(|row| row["spray_via"][0].is_string())
     });
     mesh.upgrade([&g1, &s, &r, &g2], Node::upgrade, secs(1));
+}
+
+#[test]
+fn policies_lose_nothing_while_the_new_daemon_waits_for_its_neighbour() {
+    let lab = Lab::new();
+    let [s, d] = pair(&lab);
+    s.use_released();
+    lab.configure("car.base", 30);
+    for (port, fallback) in [(7, "best"), (9, "reject")] {
+        let (matches, rule) = (json!({ "port": port }), "MIN ETT");
+        let policy =
+            json!({ "name": fallback, "match": matches, "rule": rule, "fallback": fallback });
+        s.append("policies", policy);
+    }
+    lab.start();
+    s.wait_reaches(&d);
+    let streams = [s.stream(&d).port(7).start(), s.stream(&d.v6()).port(9).start()];
+    streams.iter().for_each(|stream| stream.wait_for_run(50));
+    d.freeze();
+    s.upgrade();
+    // Long enough for whole searches to find nothing.
+    sleep(secs(5));
+    d.thaw();
+    wait_until("both policies have routes again", || {
+        ["best", "reject"].map(|policy| s.policy_path(policy)) == ["a-b"; 2]
+    });
+    streams.into_iter().for_each(assert_lossless);
 }
