@@ -22,6 +22,10 @@ fn main() -> ExitCode {
     for input in INPUTS {
         println!("cargo::rerun-if-changed=../{input}");
     }
+    if let Ok(script) = env::current_exe() {
+        // For the tests of what this says on a machine without the toolchain.
+        println!("cargo::rustc-env=BUILD_SCRIPT={}", script.display());
+    }
     match build() {
         Ok(()) => ExitCode::SUCCESS,
         Err(message) => {
