@@ -19,8 +19,8 @@ enum Task {
     Setup(setup::Options),
     /// Show a small mesh of real daemons at work
     Demo(demo::Options),
-    /// Check formatting and lints, and run every test
-    Test,
+    /// Check formatting and lints, and run the tests
+    Test(test::Options),
     /// Measure mesh-ctl beside its peers
     Bench(bench::Options),
     /// Run a mesh under random faults, and check that it recovers
@@ -35,7 +35,7 @@ fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Setup(options) => setup::run(&options),
         Task::Demo(options) => demo::run(&options),
-        Task::Test => test::run(),
+        Task::Test(options) => test::run(&options),
         Task::Bench(options) => bench::run(&options),
         Task::Soak(options) => soak::run(&options),
         Task::Package(options) => package::run(&options),

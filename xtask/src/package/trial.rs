@@ -9,12 +9,14 @@ use mesh_lab::{tools, workspace};
 use super::deb::Package;
 use crate::shell::{Run, command, step};
 
-/// Installs the last commit. This overwrites `target/debug/mesh-ctl`, so build that afterwards.
+/// Installs the last commit, and leaves `target/debug/mesh-ctl` to the tests that are running it.
 pub fn install_from_git() -> Result<()> {
     step("Installing the last commit with `cargo install --git`");
-    // Sharing the target directory spares most dependencies a second build. Cargo would then take
+    // Sharing the build directory spares most dependencies a second build. Cargo would then take
     // the commit's crates for the checkout's, but a wrapper makes it keep the two apart.
-    command("cargo install --quiet --locked --debug --force --no-track --target-dir target")
+    command("cargo install --quiet --locked --debug --force --no-track --target-dir")
+        .arg(tools::trial_dir())
+        .env("CARGO_BUILD_BUILD_DIR", workspace().join("target"))
         .env("RUSTC_WORKSPACE_WRAPPER", "env")
         .arg(format!("--git=file://{}", workspace().display()))
         .arg("--root")

@@ -1,0 +1,132 @@
+//! Every check of the project: formatting, lints and tests.
+//!
+//! Tests of real daemons mostly sleep. All else computes, and runs beside them on the processor
+//! time that they leave.
+
+mod lint;
+mod programs;
+mod report;
+
+use std::process::Command;
+use std::thread;
+use std::time::Instant;
+
+use anyhow::Result;
+use mesh_lab::released;
+use nix::unistd::gettid;
+
+use self::programs::{Program, Programs};
+use self::report::Report;
+use crate::dashboards;
+use crate::package::trial;
+use crate::setup::{self, Purpose, Toolchain};
+use crate::shell::{Run, command, step};
+
+const END_TO_END: &str = "e2e";
+const VM: &str = "vm";
+/// The end-to-end tests that need the trial packages.
+const PACKAGES: &str = "packages::";
+/// The end-to-end tests of `--quick`, by parts of their names.
+const QUICK: &[&str] = &[
+    "commands::",
+    "discovery::",
+    "failover::",
+    "forwarding::",
+    "released::",
+    "tuning::",
+    "uplinks::",
+];
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Leave out the VM, the packages and most end-to-end tests, for use before each commit
+    #[arg(long, conflicts_with = "all")]
+    quick: bool,
+    /// Add the tests that are too slow for CI
+    #[arg(long)]
+    all: bool,
+}
+
+struct Suite<'a> {
+    options: &'a Options,
+    toolchain: Toolchain,
+    programs: Programs,
+    report: Report,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let start = Instant::now();
+    let toolchain = setup::install_toolchain(None)?;
+    setup::install_packages(Purpose::Test)?;
+    lint::text()?;
+    step("Building the tests, and the release unless it is cached");
+    let programs = Programs::build()?;
+    released::prepare()?;
+
+    step("Running clippy and the tests");
+    let suite = Suite { options, toolchain, programs, report: Report::default() };
+    suite.run();
+    suite.report.finish()?;
+    step(&format!("All checks passed in {} s", start.elapsed().as_secs()));
+    Ok(())
+}
+
+impl Suite<'_> {
+    fn run(&self) {
+        let has_packages = thread::scope(|scope| {
+            let builds = scope.spawn(|| in_spare_time(|| self.builds()));
+            scope.spawn(|| in_spare_time(|| self.tests(|it| !it.is_real_time() && it.name != VM)));
+            scope.spawn(|| in_spare_time(|| self.tests(|it| it.name == VM && !self.options.quick)));
+            self.tests(|it| it.is_real_time() && it.name != END_TO_END);
+            let chosen = if self.options.quick { QUICK } else { &["--skip", PACKAGES] };
+            self.end_to_end("end-to-end tests", chosen);
+            builds.join().expect("no check panics")
+        });
+        if has_packages {
+            self.end_to_end("tests of the packages", &[PACKAGES]);
+        }
+    }
+
+    /// The checks that need Cargo, which does one thing at a time. Returns whether it made the
+    /// trial packages.
+    fn builds(&self) -> bool {
+        self.report.check("clippy", || lint::clippy(self.toolchain));
+        if self.options.quick {
+            return false;
+        }
+        self.report.check("dashboards", dashboards::check);
+        let mut examples = command("cargo test --locked --workspace --doc");
+        self.report.tests("examples in the documentation", &mut examples);
+        self.report.check("trial packages", || {
+            trial::install_from_git()?;
+            trial::package(&self.programs.binary)
+        })
+    }
+
+    fn tests(&self, chosen: impl Fn(&Program) -> bool) {
+        for program in self.programs.tests.iter().filter(|it| chosen(it)) {
+            self.report.tests(&program.title(), &mut self.command(program));
+        }
+    }
+
+    /// These take longest, so each is shown as it ends.
+    fn end_to_end(&self, title: &str, filters: &[&str]) {
+        for program in self.programs.tests.iter().filter(|it| it.name == END_TO_END) {
+            self.report.check(title, || self.command(program).args(filters).run());
+        }
+    }
+
+    fn command(&self, program: &Program) -> Command {
+        let mut tests = program.command(&self.programs.binary);
+        tests.args(self.options.all.then_some("--include-ignored"));
+        tests
+    }
+}
+
+/// Has this thread, and the programs that it starts, give way at once to any other.
+fn in_spare_time<T>(work: impl FnOnce() -> T) -> T {
+    if let Err(error) = command(&format!("chrt --idle --pid 0 {}", gettid())).run() {
+        eprintln!("{error:#}; the lab's daemons will have to share the cores");
+    }
+    work()
+}
