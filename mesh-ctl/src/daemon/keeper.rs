@@ -79,7 +79,10 @@ impl Keeper {
         let is_new = |link: &&host::Link| !link.up && !self.raised.contains(&link.index);
         let down: Vec<_> = ours.iter().filter(is_new).collect();
         for link in &down {
-            self.host.netlink.raise(link).await.unwrap_or_else(|error| warn!("{error:#}"));
+            // A radio's mode cannot be set while it is up, and whatever joins a network raises it.
+            if !crate::radio::is_radio(mesh_proto::PortId(link.index)).await {
+                self.host.netlink.raise(link).await.unwrap_or_else(|error| warn!("{error:#}"));
+            }
         }
         if !down.is_empty() {
             links = self.host.netlink.links().await?;

@@ -3,15 +3,14 @@
 use mesh_proto::PortId;
 
 use super::{Daemon, Handle};
-use crate::radio::{self, Order, Orders, Poll};
+use crate::radio::{Order, Orders, Poll, Pollers};
 
 /// Keeps the radios polled for as long as the daemon runs.
 pub async fn follow(handle: Handle) {
     let mut changes = handle.changes();
-    let (orders, mut polls) = radio::start();
+    let (mut pollers, mut polls) = Pollers::new();
     loop {
-        let wanted = handle.with(Daemon::radio_orders);
-        orders.send_if_modified(|old| std::mem::replace(old, wanted) != *old);
+        pollers.follow(handle.with(Daemon::radio_orders));
         tokio::select! {
             _ = changes.changed() => {}
             Some((port, poll)) = polls.recv() => handle.with(|daemon| daemon.take_poll(port, poll)),

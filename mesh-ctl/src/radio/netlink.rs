@@ -6,7 +6,8 @@
 use std::io;
 
 use anyhow::Result;
-use futures_util::StreamExt;
+use futures_util::future::LocalBoxFuture;
+use futures_util::{FutureExt, StreamExt};
 use genetlink::GenetlinkError;
 use netlink_packet_core::{
     DecodeError, Emitable, NLA_HEADER_SIZE, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage,
@@ -16,7 +17,19 @@ use netlink_packet_generic::{GenlFamily, GenlHeader, GenlMessage};
 use wl_nl80211::{Nl80211Attr, Nl80211Command, Nl80211Handle, Nl80211Message};
 
 /// A connection to nl80211. It must be used on the runtime that opened it.
-pub struct Netlink(Nl80211Handle);
+pub struct Netlink(Box<dyn Transport>);
+
+/// What answers requests: the kernel, or a test.
+pub trait Transport {
+    fn exchange<'a>(
+        &'a mut self,
+        command: Nl80211Command,
+        attributes: &'a [Nl80211Attr],
+        flags: u16,
+    ) -> LocalBoxFuture<'a, Result<Vec<Message>>>;
+
+    fn forget_family(&self) -> LocalBoxFuture<'_, ()>;
+}
 
 /// One message, with its attributes still encoded.
 #[derive(Debug)]
@@ -33,12 +46,16 @@ impl Netlink {
     pub fn open() -> Result<Self> {
         let (connection, handle, _) = wl_nl80211::new_connection()?;
         tokio::spawn(connection);
-        Ok(Self(handle))
+        Ok(Self::over(handle))
+    }
+
+    pub fn over(transport: impl Transport + 'static) -> Self {
+        Self(Box::new(transport))
     }
 
     /// Looks nl80211 up again at the next request. Its number changes when its module is reloaded.
     pub async fn forget_family(&self) {
-        self.0.handle.clear_family_cache().await;
+        self.0.forget_family().await;
     }
 
     /// Sends a command that is answered by one message.
@@ -57,21 +74,36 @@ impl Netlink {
         attributes: &[Nl80211Attr],
         flags: u16,
     ) -> Result<Vec<Message>> {
-        let mut request = NetlinkMessage::from(GenlMessage::from_payload(Message {
-            command: command.into(),
-            attributes: encode(attributes),
-        }));
+        self.0.exchange(command, attributes, flags).await
+    }
+}
+
+impl Transport for Nl80211Handle {
+    fn exchange<'a>(
+        &'a mut self,
+        command: Nl80211Command,
+        attributes: &'a [Nl80211Attr],
+        flags: u16,
+    ) -> LocalBoxFuture<'a, Result<Vec<Message>>> {
+        let mut request =
+            NetlinkMessage::from(GenlMessage::from_payload(Message::new(command, attributes)));
         request.header.flags = NLM_F_REQUEST | flags;
-        let mut answers = self.0.handle.request(request).await?;
-        let mut messages = Vec::new();
-        while let Some(answer) = answers.next().await {
-            match answer?.payload {
-                NetlinkPayload::InnerMessage(message) => messages.push(message.payload),
-                NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io())?,
-                _ => {}
+        Box::pin(async move {
+            let mut answers = self.handle.request(request).await?;
+            let mut messages = Vec::new();
+            while let Some(answer) = answers.next().await {
+                match answer?.payload {
+                    NetlinkPayload::InnerMessage(message) => messages.push(message.payload),
+                    NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io())?,
+                    _ => {}
+                }
             }
-        }
-        Ok(messages)
+            Ok(messages)
+        })
+    }
+
+    fn forget_family(&self) -> LocalBoxFuture<'_, ()> {
+        self.handle.clear_family_cache().boxed_local()
     }
 }
 
@@ -90,6 +122,10 @@ pub fn encode(attributes: impl Emitable) -> Vec<u8> {
 }
 
 impl Message {
+    pub fn new(command: Nl80211Command, attributes: &[Nl80211Attr]) -> Self {
+        Self { command: command.into(), attributes: encode(attributes) }
+    }
+
     pub fn attributes(&self) -> Attributes<'_> {
         Attributes(&self.attributes)
     }

@@ -32,6 +32,12 @@ const RATE_INFO_BITRATE32: u16 = 5;
 /// The unit of [`RATE_INFO_BITRATE32`].
 const RATE_UNIT: Bitrate = Bitrate(100);
 
+/// Whether nl80211 knows an interface.
+pub async fn is_radio(port: PortId) -> bool {
+    let Ok(mut netlink) = Netlink::open() else { return false };
+    netlink.get(Command::GetInterface, &[IfIndex(port.0)]).await.is_ok()
+}
+
 impl Netlink {
     /// How a radio is set up. It fails for any other interface, and on a kernel without wireless.
     pub async fn setup(&mut self, port: PortId) -> Result<Setup> {

@@ -1,10 +1,11 @@
-//! The thread that asks the radios.
+//! The threads that ask the radios.
 //!
 //! A driver may wait for its firmware inside a netlink call, for seconds at worst. On the daemon's
-//! own thread that would hold up hellos and echoes.
+//! own thread that would hold up hellos and echoes, and on a shared one the other radios.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
@@ -12,12 +13,13 @@ use anyhow::Result;
 use mesh_client::RadioMode;
 use mesh_proto::{Mac, PortId};
 use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::monitor::Monitor;
 use super::netlink::{Netlink, means_no_radio};
 use super::state::Poll;
 use super::station::Station;
+use super::surveyor::Surveyor;
 
 /// The time between polls of the stations whose links carry traffic.
 const FAST: Duration = Duration::from_millis(100);
@@ -37,87 +39,105 @@ pub struct Order {
     pub active: Vec<Mac>,
 }
 
-struct Poller {
-    netlink: Netlink,
-    /// `None` for a port that is no radio, which it will then never become. A port is missing
-    /// until nl80211 has said which it is.
-    ports: BTreeMap<PortId, Option<Radio>>,
-    polls: mpsc::Sender<(PortId, Poll)>,
+type Connect = Arc<dyn Fn() -> Result<Netlink> + Send + Sync>;
+type Polls = mpsc::Sender<(PortId, Poll)>;
+
+/// A thread for each mesh interface, which ends at once if that is no radio.
+pub struct Pollers {
+    connect: Connect,
+    orders: BTreeMap<PortId, watch::Sender<Order>>,
+    polls: Polls,
 }
 
 #[derive(Default)]
 struct Radio {
     mode: RadioMode,
     monitor: Option<Monitor>,
+    surveyor: Surveyor,
 }
 
-/// Starts the thread, which polls as ordered until the sender of its orders is dropped.
-pub fn start() -> (watch::Sender<Orders>, mpsc::Receiver<(PortId, Poll)>) {
-    let (orders, to_follow) = watch::channel(Orders::new());
-    let (to_daemon, polls) = mpsc::channel(QUEUE);
-    let work = || run(to_follow, to_daemon).unwrap_or_else(give_up);
-    thread::Builder::new().name("radios".into()).spawn(work).map(drop).unwrap_or_else(give_up);
-    (orders, polls)
+impl Pollers {
+    pub fn new() -> (Self, mpsc::Receiver<(PortId, Poll)>) {
+        Self::over(Arc::new(Netlink::open))
+    }
+
+    fn over(connect: Connect) -> (Self, mpsc::Receiver<(PortId, Poll)>) {
+        let (polls, to_daemon) = mpsc::channel(QUEUE);
+        (Self { connect, orders: BTreeMap::new(), polls }, to_daemon)
+    }
+
+    /// Polls these interfaces from now on, and no others.
+    pub fn follow(&mut self, orders: Orders) {
+        self.orders.retain(|port, _| orders.contains_key(port));
+        for (port, order) in orders {
+            if let Some(sender) = self.orders.get(&port) {
+                sender.send_if_modified(|old| std::mem::replace(old, order) != *old);
+                continue;
+            }
+            let (sender, orders) = watch::channel(order);
+            self.orders.insert(port, sender);
+            let (connect, polls) = (self.connect.clone(), self.polls.clone());
+            let work = move || {
+                let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+                let run = async { run(connect()?, port, orders, polls).await };
+                runtime
+                    .map_err(anyhow::Error::from)
+                    .and_then(|it| it.block_on(run))
+                    .unwrap_or_else(give_up);
+            };
+            thread::Builder::new()
+                .name("radios".into())
+                .spawn(work)
+                .map(drop)
+                .unwrap_or_else(give_up);
+        }
+    }
 }
 
 fn give_up(error: impl Display) {
-    tracing::warn!("radios are not read, so their links are judged like wired ones: {error:#}");
+    tracing::warn!("a radio is not read, so its links are judged like wired ones: {error:#}");
 }
 
-fn run(mut orders: watch::Receiver<Orders>, polls: mpsc::Sender<(PortId, Poll)>) -> Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let mut poller = Poller { netlink: Netlink::open()?, ports: BTreeMap::new(), polls };
-        let mut next_full = Instant::now();
-        loop {
-            let (current, start) = (orders.borrow_and_update().clone(), Instant::now());
-            let full = start >= next_full;
-            if full {
-                next_full = start + FULL;
-            }
-            poller.poll(&current, full).await;
-            let busy = current.values().any(|order| !order.active.is_empty());
-            let next = if busy { next_full.min(start + FAST) } else { next_full };
-            let is_wired = |port| matches!(poller.ports.get(port), Some(None));
-            tokio::select! {
-                () = sleep_until(next), if !current.keys().all(is_wired) => {}
-                changed = orders.changed() => if changed.is_err() { return Ok(()) },
-            }
+async fn run(
+    mut netlink: Netlink,
+    port: PortId,
+    mut orders: watch::Receiver<Order>,
+    polls: Polls,
+) -> Result<()> {
+    while let Err(error) = netlink.setup(port).await {
+        if means_no_radio(&error) || orders.has_changed().is_err() {
+            return Ok(());
         }
-    })
-}
-
-impl Poller {
-    async fn poll(&mut self, orders: &Orders, full: bool) {
-        let Self { netlink, ports, polls } = self;
-        for (_, radio) in ports.extract_if(.., |port, _| !orders.contains_key(port)) {
-            if let Some(monitor) = radio.and_then(|radio| radio.monitor) {
-                monitor.close(netlink).await;
-            }
+        tracing::debug!("cannot tell if {} is a radio: {error:#}", port.0);
+        sleep(FULL).await;
+        netlink.forget_family().await;
+    }
+    let (mut radio, mut next_full) = (Radio::default(), Instant::now());
+    loop {
+        let (order, start) = (orders.borrow_and_update().clone(), Instant::now());
+        let poll = if start >= next_full {
+            next_full = start + FULL;
+            Some(radio.poll_all(&mut netlink, port, &order).await)
+        } else if order.active.is_empty() {
+            None
+        } else {
+            Some(radio.poll_active(&mut netlink, port, &order).await)
+        };
+        match poll {
+            Some(Ok(poll)) => drop(polls.send((port, poll)).await),
+            Some(Err(error)) => tracing::debug!("radio {} did not answer: {error:#}", port.0),
+            None => {}
         }
-        for (&port, order) in orders {
-            let new = !ports.contains_key(&port);
-            if new {
-                netlink.forget_family().await;
-                match netlink.setup(port).await {
-                    Ok(_) => drop(ports.insert(port, Some(Radio::default()))),
-                    Err(error) if means_no_radio(&error) => drop(ports.insert(port, None)),
-                    Err(error) => {
-                        tracing::debug!("cannot tell if {} is a radio: {error:#}", port.0)
-                    }
-                }
-            }
-            let Some(Some(radio)) = ports.get_mut(&port) else { continue };
-            let poll = match full || new {
-                true => radio.poll_all(netlink, port, order).await,
-                false if order.active.is_empty() => continue,
-                false => radio.poll_active(netlink, port, order).await,
-            };
-            match poll {
-                Ok(poll) => drop(polls.send((port, poll)).await),
-                Err(error) => tracing::debug!("radio {} did not answer: {error:#}", port.0),
-            }
+        let next = if order.active.is_empty() { next_full } else { next_full.min(start + FAST) };
+        tokio::select! {
+            () = sleep_until(next) => {}
+            changed = orders.changed() => if changed.is_err() { break },
         }
     }
+    if let Some(monitor) = radio.monitor {
+        monitor.close(&mut netlink).await;
+    }
+    Ok(())
 }
 
 impl Radio {
@@ -132,10 +152,7 @@ impl Radio {
         setup.monitor = self.tend_monitor(netlink, setup.phy, order.monitor.as_deref()).await;
         // Both fail while the interface is down.
         let stations = netlink.stations(port).await.unwrap_or_default();
-        let survey = match setup.frequency_mhz {
-            Some(mhz) => netlink.survey(port, mhz).await,
-            None => None,
-        };
+        let survey = self.surveyor.survey(netlink, port, &setup).await;
         if let Some(monitor) = &mut self.monitor {
             monitor.counters.follow(setup.mac, stations.iter().map(|(mac, _)| mac.0))?;
         }
@@ -190,3 +207,6 @@ impl Radio {
         stations
     }
 }
+
+#[cfg(test)]
+mod tests;

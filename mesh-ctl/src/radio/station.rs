@@ -1,20 +1,15 @@
 //! Turns what a driver says about one station into readings that can be trusted.
 
-use std::collections::VecDeque;
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use mesh_common::Dbm;
-use mesh_common::radiotap::PeerCounters;
+use mesh_common::radiotap::{PeerCounters, is_plausible_signal};
 use mesh_proto::io::RadioReading;
 use mesh_proto::{Bitrate, Time};
 
+use super::bitrate::BitrateFilter;
 use super::signal::SignalFilter;
 
-/// From the slowest rate of 802.11ah to the fastest of 802.11be.
-const PLAUSIBLE_BITRATES: RangeInclusive<Bitrate> = Bitrate(100)..=Bitrate::mbit(50_000);
-/// The bitrate is the median of this many readings, which hides the rate control's probing.
-const BITRATE_READINGS: usize = 5;
 /// No radio counts faster. A larger step is a reset or a fault, and a smaller one may be a wrap.
 const MAX_COUNT_PER_SECOND: f64 = 2e6;
 
@@ -36,7 +31,7 @@ pub struct Station {
 pub struct StationFilter {
     last: Option<(Time, Station)>,
     signal: SignalFilter,
-    bitrates: VecDeque<Bitrate>,
+    bitrate: BitrateFilter,
     failures: FailureFilter,
 }
 
@@ -50,22 +45,15 @@ impl StationFilter {
         let latest = station.signal_dbm.filter(|_| steps.received != Some(0)).map(f64::from);
         let signal = frames.and_then(|(before, after)| mean_signal(&before, &after)).or(latest);
         let failures = self.failures.update(&station, &steps);
+        let plausible = signal.filter(|dbm| is_plausible_signal(*dbm as i8));
         RadioReading {
             signal: signal.and_then(|dbm| self.signal.update(now, dbm, threshold)),
-            bitrate: self.bitrate(station.bitrate),
+            bitrate: self.bitrate.update(station.bitrate, plausible),
             failures: frames
                 .and_then(|(before, after)| unacknowledged(&before, &after))
                 .or(failures),
             busy: None,
         }
-    }
-
-    fn bitrate(&mut self, reported: Option<Bitrate>) -> Option<Bitrate> {
-        self.bitrates.push_front(reported.filter(|rate| PLAUSIBLE_BITRATES.contains(rate))?);
-        self.bitrates.truncate(BITRATE_READINGS);
-        let mut sorted = Vec::from(self.bitrates.clone());
-        sorted.sort();
-        Some(sorted[sorted.len() / 2])
     }
 }
 

@@ -1,6 +1,7 @@
 //! The real binary on Debian's kernels and their Wi-Fi stack. Each test is one boot.
 
 mod channels;
+mod drivers;
 mod fading;
 mod modes;
 mod queues;
@@ -13,7 +14,7 @@ use mesh_lab::Node;
 use mesh_lab::vm::{self, Hwsim, Kernel};
 
 /// Enough for all the scenes of one boot.
-const RADIOS: u32 = 18;
+const RADIOS: u32 = 20;
 const CHANNEL_1: u32 = 2412;
 const CHANNEL_6: u32 = 2437;
 
@@ -32,6 +33,7 @@ fn radios_work_on_linux_6_1() {
             modes::ibss_carries_traffic,
             modes::an_access_point_relays_between_its_stations,
             fading::traffic_leaves_a_fading_relay_and_then_a_cut_link,
+            drivers::a_daemon_that_starts_first_lets_the_mode_be_set_and_doubts_a_frozen_rate,
             channels::a_relay_with_two_radios_changes_channel,
         ],
     );

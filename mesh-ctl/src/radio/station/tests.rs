@@ -2,6 +2,7 @@ use proptest::option::of;
 use proptest::prelude::*;
 
 use super::*;
+use crate::radio::bitrate::PLAUSIBLE_BITRATES;
 
 /// The readings from reports that come 100 ms apart.
 fn readings<const N: usize>(reports: [Station; N]) -> [RadioReading; N] {
