@@ -3,13 +3,18 @@
 use std::process::Command;
 use std::time::Duration;
 
-use crate::Node;
+use crate::{Node, json};
 
 /// Does for `node` what mesh-ctl does by itself, and returns the command that runs babeld.
 pub(crate) fn prepare(node: &Node, hello: Option<Duration>) -> Command {
     let interfaces = node.interfaces();
     node.enable_forwarding();
-    node.ip(&format!("address replace {}/128 dev lo", node.ipv6));
+    // Each family doubles its routes, so it gets only those that mesh-ctl would.
+    let ipv6 =
+        node.config()["addresses"].as_array().is_some_and(|all| all.contains(&json!(node.ipv6)));
+    if ipv6 {
+        node.ip(&format!("address replace {}/128 dev lo", node.ipv6));
+    }
     for interface in &interfaces {
         node.ip(&format!("address replace {node}/32 dev {interface}"));
     }
@@ -30,7 +35,7 @@ pub(crate) fn prepare(node: &Node, hello: Option<Duration>) -> Command {
         ));
     }
     filters.extend(["local ip 198.18.0.0/24 allow", "local ip fd18::/64 allow", "local deny"]);
-    for filter in filters {
+    for filter in filters.into_iter().filter(|filter| ipv6 || !filter.contains("::")) {
         command.args(["-C", &format!("redistribute {filter}")]);
     }
     command.args(interfaces);

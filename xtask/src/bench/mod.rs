@@ -26,7 +26,7 @@ pub struct Options {
     /// How often to take each measure [default: its own choice]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     repeats: Option<u32>,
-    /// A NetJSON graph with gateways, for the `town` measure
+    /// A NetJSON graph with gateways, for `town`, `pairs`, `fan-out` and `idle`
     #[arg(long, value_name = "FILE")]
     graph: Option<PathBuf>,
     /// Print JSON instead of a table

@@ -5,8 +5,10 @@ mod cold_start;
 mod failover;
 mod forwarding;
 mod gateways;
+mod graph;
 mod restart;
 mod rule;
+mod talk;
 mod town;
 mod wifi;
 
@@ -33,6 +35,11 @@ pub const MEASURES: &[Measure] = &[
     restart::MEASURE,
     rule::MEASURE,
     town::MEASURE,
+    talk::PAIRS,
+    talk::FAN_OUT,
+    talk::ABSENT,
+    talk::IDLE,
+    talk::YOUNG,
     wifi::MEASURE,
 ];
 
