@@ -187,10 +187,21 @@ impl Datapath {
     /// about once a second, after the first ports are set. Returns a sentence for each repair.
     pub fn maintain(&mut self) -> Vec<String> {
         self.slow.expire(Instant::now());
+        self.tables.routes.write_waiting();
         if let Err(error) = self.tables.flows.sweep() {
             tracing::warn!("cannot end old flows: {error:#}");
         }
         self.attachments.repair(&mut self.programs, &self.pins, &mut self.tables)
+    }
+
+    /// Replaces [`Options::mesh_prefixes`].
+    pub fn set_mesh_prefixes(&mut self, prefixes: &[IpNet]) -> Result<()> {
+        self.tables.routes.set_mesh_prefixes(prefixes)
+    }
+
+    /// The prefixes that a full map refused. [`Self::maintain`] writes them once there is room.
+    pub fn waiting_prefixes(&self) -> impl ExactSizeIterator<Item = &IpNet> {
+        self.tables.routes.waiting()
     }
 
     /// The counts of a link, unless the label names none.

@@ -26,7 +26,7 @@ use crate::{Options, Tunnel};
 
 pub struct Tables {
     pub links: links::Links,
-    routes: routes::Routes,
+    pub routes: routes::Routes,
     pub gateways: gateways::Gateways,
     pub flows: flows::Flows,
     pub policies: policies::Policies,

@@ -1,5 +1,6 @@
 //! The way from an address to a node, and from a node to a source route.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use anyhow::{Result, bail};
@@ -17,20 +18,33 @@ pub struct Routes {
     routes: Hash<RouteId, Route>,
     hosts: Hash<Address, NodeTag>,
     prefixes: Trie<NodeTag>,
+    /// The prefixes that found no room.
+    waiting: BTreeMap<IpNet, NodeTag>,
     /// It is not pinned, and must stay open until the programs are loaded.
-    _mesh_prefixes: Trie<u8>,
+    mesh_prefixes: Trie<u8>,
 }
 
 impl Routes {
     pub fn take(ebpf: &mut Ebpf, mesh_prefixes: &[IpNet]) -> Result<Self> {
-        let mut mesh = Trie::take(ebpf, "mesh_prefixes")?;
-        mesh_prefixes.iter().try_for_each(|prefix| mesh.set(*prefix, 1))?;
-        Ok(Self {
+        let mut routes = Self {
             routes: Hash::take(ebpf, "routes")?,
             hosts: Hash::take(ebpf, "hosts")?,
             prefixes: Trie::take(ebpf, "prefixes")?,
-            _mesh_prefixes: mesh,
-        })
+            waiting: BTreeMap::new(),
+            mesh_prefixes: Trie::take(ebpf, "mesh_prefixes")?,
+        };
+        routes.set_mesh_prefixes(mesh_prefixes).map(|()| routes)
+    }
+
+    /// Adds before it removes, so that an address in both lists never seems to be outside.
+    pub fn set_mesh_prefixes(&mut self, prefixes: &[IpNet]) -> Result<()> {
+        prefixes.iter().try_for_each(|prefix| self.mesh_prefixes.set(*prefix, 1))?;
+        for (old, _) in self.mesh_prefixes.entries()? {
+            if !prefixes.iter().any(|prefix| prefix.trunc() == old) {
+                self.mesh_prefixes.remove(old);
+            }
+        }
+        Ok(())
     }
 
     pub fn set(&mut self, key: RouteKey, entry: &RouteEntry) -> Result<()> {
@@ -57,7 +71,35 @@ impl Routes {
         self.routes.remove(route_id(key));
     }
 
+    /// A prefix that is refused waits for [`Self::write_waiting`].
     pub fn set_prefix(&mut self, prefix: IpNet, node: NodeTag) -> Result<()> {
+        self.waiting.remove(&prefix);
+        let written = self.write_prefix(prefix, node).or_else(|_| {
+            // Before Linux 6.13, a full trie refuses even to replace an entry.
+            self.remove_prefix(prefix);
+            self.write_prefix(prefix, node)
+        });
+        written.inspect_err(|_| _ = self.waiting.insert(prefix, node))
+    }
+
+    /// Writes as many of the refused prefixes as there is room for now.
+    pub fn write_waiting(&mut self) {
+        let mut waiting = std::mem::take(&mut self.waiting);
+        // Addresses have a map of their own.
+        let mut has_room = [true; 2];
+        waiting.retain(|prefix, node| {
+            let has_room = &mut has_room[usize::from(host(*prefix).is_some())];
+            *has_room = *has_room && self.write_prefix(*prefix, *node).is_ok();
+            !*has_room
+        });
+        self.waiting = waiting;
+    }
+
+    pub fn waiting(&self) -> impl ExactSizeIterator<Item = &IpNet> {
+        self.waiting.keys()
+    }
+
+    fn write_prefix(&mut self, prefix: IpNet, node: NodeTag) -> Result<()> {
         match host(prefix) {
             Some(address) => self.hosts.set(address, node),
             None => self.prefixes.set(prefix, node),
@@ -65,6 +107,7 @@ impl Routes {
     }
 
     pub fn remove_prefix(&mut self, prefix: IpNet) {
+        self.waiting.remove(&prefix);
         match host(prefix) {
             Some(address) => self.hosts.remove(address),
             None => self.prefixes.remove(prefix),
