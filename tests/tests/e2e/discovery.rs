@@ -76,3 +76,21 @@ fn of_parallel_links_the_faster_is_used_and_the_other_stands_in() {
     fast.cut();
     wait_until("the slow link is used", || is_used(&slow));
 }
+
+#[test]
+fn a_request_that_joins_a_spent_search_sends_queries_of_its_own() {
+    const QUERIES_OF_A_SEARCH: u64 = 5;
+    let lab = Lab::new();
+    let [a, b] = lab.nodes(["a", "b"]);
+    lab.link(&a, &b);
+    // While a released node may have the address, it has to be searched for.
+    b.use_released();
+    lab.start();
+    let (line, before) = ("route get 198.18.9.9", a.counter("queries_sent"));
+    let _first = a.spawn_command(a.ctl_command(line));
+    let spent = wait_for("the first search has sent its last query", || {
+        Some(a.counter("queries_sent")).filter(|sent| *sent >= before + QUERIES_OF_A_SEARCH)
+    });
+    assert_eq!(a.try_ctl(line).code, Some(1));
+    assert!(a.counter("queries_sent") > spent);
+}

@@ -11,6 +11,7 @@ mod forwarding;
 mod hardship;
 mod interfaces;
 mod lab;
+mod later;
 mod metrics;
 mod monitoring;
 mod multipath;
