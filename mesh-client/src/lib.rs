@@ -22,6 +22,7 @@ mod client;
 mod policy;
 mod protocol;
 mod radio;
+mod uplink;
 
 pub use answers::{Applied, Event, Flow, Interface, Setting, Status, Topology};
 pub use client::{Client, Error};
@@ -31,6 +32,7 @@ pub use protocol::{
     Code, LinkReport, LinkSelector, MAX_REQUEST_LEN, Refusal, Reply, Request, VERSION,
 };
 pub use radio::{Radio, RadioMode, RadioStation, RadiotapCounts};
+pub use uplink::{FullStatus, Probes, UplinkFamily, UplinkStatus};
 
 /// Where the daemon listens unless its config says otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/mesh-ctl/control.sock";

@@ -46,7 +46,7 @@ mod policy;
 
 mod node;
 
-pub use gateway::{Detour, TunnelPeer};
+pub use gateway::{Detour, ReplyShares, TunnelPeer};
 pub use link::Drain;
 pub use mesh_common::{Dbm, LinkLabel, NodeTag};
 pub use node::Node;

@@ -2,7 +2,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use mesh_client::{Interface, Request, Status};
+use mesh_client::{FullStatus, Interface, Request, Status, UplinkFamily, UplinkStatus};
 
 use super::ask;
 use super::output::{Format, count, figure};
@@ -23,7 +23,7 @@ impl Args {
     }
 }
 
-fn text(status: &Status) -> String {
+fn text(FullStatus { node: status, uplink: own }: &FullStatus) -> String {
     let Status { address, version, neighbors, routes, gateways, .. } = status;
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_s));
     let mut parts = vec![format!(
@@ -33,6 +33,7 @@ fn text(status: &Status) -> String {
     if !status.interfaces.is_empty() {
         parts.push(interfaces(&status.interfaces));
     }
+    parts.extend(own.as_ref().map(uplink));
     let drops = status.drops.iter().filter(|(_, dropped)| **dropped > 0);
     let drops: Vec<_> = drops.map(|(reason, n)| format!("{reason}={}", count(*n))).collect();
     if !drops.is_empty() {
@@ -61,4 +62,36 @@ fn interfaces(interfaces: &[Interface]) -> String {
     };
     let table = Table::new(["INTERFACE", "CARRIER", ">MTU", ">Mbit/s", "DATA PATH"]);
     table.rows(interfaces.iter().map(row)).to_string()
+}
+
+fn uplink(uplink: &UplinkStatus) -> String {
+    let UplinkStatus { interface, state, load_mbit, mesh_load_mbit, capacity_mbit, .. } = uplink;
+    let role = if uplink.standby { "Standby gateway" } else { "Gateway" };
+    let row = |name: &str, family: &UplinkFamily, is_ipv4: bool| {
+        let own = uplink.addresses.iter().find(|address| address.is_ipv4() == is_ipv4);
+        let probes = family.probes.as_ref();
+        let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".into());
+        [
+            name.into(),
+            family.state.replace('_', " "),
+            or_dash(own.map(ToString::to_string)),
+            or_dash(probes.map(|it| it.host.to_string())),
+            or_dash(probes.map(|it| format!("{} of {}", count(it.answered), count(it.sent)))),
+            figure(probes.and_then(|it| it.round_trip_ms), 1),
+        ]
+    };
+    let table = Table::new(["FAMILY", "STATE", "ADDRESS", "PROBE", ">ANSWERED", ">ms"]);
+    let mut lines = vec![
+        format!("{role} by {}: {state}   Users: {}", printable(interface), uplink.users.len()),
+        format!(
+            "Load: {load_mbit:.1} of {capacity_mbit:.0} Mbit/s, {mesh_load_mbit:.1} for the mesh"
+        ),
+    ];
+    if !uplink.source_prefixes.is_empty() {
+        lines.push(wrap("Source prefixes: ", &printable(&uplink.source_prefixes.join(" "))));
+    }
+    lines.push(
+        table.rows([row("IPv4", &uplink.ipv4, true), row("IPv6", &uplink.ipv6, false)]).to_string(),
+    );
+    lines.join("\n")
 }

@@ -81,8 +81,24 @@ const DAEMON_KEYS: &[DaemonKey] = &[
         "Whether it is used only while no other gateway works."),
     key!(gateway.nat, RESTART, "true or false",
         "Whether it masquerades. Turn it off if the outside has routes to the mesh."),
-    key!(gateway.source_prefixes, RESTART, "networks",
-        "Packets from these networks must leave by this gateway."),
+    key!(gateway.check_forwarding, LIVE, "true or false",
+        "Whether it withdraws while sample packets from the mesh do not get out and back."),
+    DaemonKey {
+        name: "gateway.source_prefixes",
+        live: LIVE,
+        takes: "networks, auto",
+        doc: "Packets from these networks must leave by this gateway. `auto` follows the uplink's source-specific default routes.",
+        get: |config| match &config.gateway {
+            Some(gateway) if gateway.auto_source_prefixes => json!("auto"),
+            gateway => json!(gateway.as_ref().map_or(&[][..], |it| &it.source_prefixes)),
+        },
+        set: |config, node| {
+            let gateway = config.gateway.get_or_insert_default();
+            gateway.auto_source_prefixes = node.text().is_ok_and(|it| text::same_word(it, "auto"));
+            gateway.source_prefixes = if gateway.auto_source_prefixes { Vec::new() } else { Field::read(node)? };
+            Ok(())
+        },
+    },
     key!(gateway.wired_address, LIVE, "address",
         "Where other gateways reach this one in `packet` mode. Without it, the uplink's is used."),
     key!(flow_table_size, RESTART, "16 to 4194304",

@@ -175,6 +175,9 @@ pub struct Gateway {
     pub standby: bool,
     pub nat: bool,
     pub source_prefixes: Vec<IpNet>,
+    /// `source_prefixes` is `auto`, and so empty here.
+    pub auto_source_prefixes: bool,
+    pub check_forwarding: bool,
     pub wired_address: Option<IpAddr>,
 }
 
@@ -188,6 +191,8 @@ impl Default for Gateway {
             standby: false,
             nat: true,
             source_prefixes: Vec::new(),
+            auto_source_prefixes: false,
+            check_forwarding: true,
             wired_address: None,
         }
     }

@@ -57,6 +57,8 @@ pub struct Daemon {
     policies: Policies,
     /// The ports that are Wi-Fi radios.
     radios: BTreeMap<PortId, RadioState>,
+    /// What was last seen of a gateway's uplink.
+    uplink: Option<mesh_client::UplinkStatus>,
     journal: journal::Journal,
     awaited: requests::Awaited,
     discovery_times: prometheus::Histogram,
@@ -80,6 +82,7 @@ impl Daemon {
             problems: Problems::default(),
             policies: Policies::default(),
             radios: BTreeMap::new(),
+            uplink: None,
             journal: journal::Journal::new(),
             awaited: requests::Awaited::default(),
             discovery_times: crate::snapshot::discovery_histogram(),

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use anyhow::Result;
-use mesh_client::{Code, Refusal, Reply, Request, Topology};
+use mesh_client::{Code, FullStatus, Refusal, Reply, Request, Topology};
 use mesh_proto::io::RequestId;
 use serde::Serialize;
 use tokio::sync::{broadcast, oneshot};
@@ -28,7 +28,9 @@ impl Daemon {
     pub(super) fn answer(&mut self, request: Request) -> Result<Work> {
         let now = self.now();
         Ok(Work::Done(Answer::Now(match request {
-            Request::Status => result(&self.status()?),
+            Request::Status => {
+                result(&FullStatus { node: self.status()?, uplink: self.uplink_status() })
+            }
             Request::Neighbors => result(&self.neighbors()),
             Request::Radios => result(&self.radios()),
             Request::Routes => result(&self.node.routes()),

@@ -54,6 +54,26 @@ impl Health {
         self.verdict
     }
 
+    /// Whether answers have come for some time, and none is missing now.
+    pub fn is_steady(&self, now: Instant) -> bool {
+        let since = self.answering_since.filter(|_| self.unanswered <= 1);
+        since.is_some_and(|since| now - since >= self.interval * PATIENCE)
+    }
+
+    pub fn is_answered_since(&self, since: Instant) -> bool {
+        self.verdict == Verdict::Working && self.heard > since
+    }
+
+    /// Makes the next probe due at once if the last had no answer.
+    pub fn hurry(&mut self) {
+        self.probed = self.probed.filter(|_| self.unanswered == 0);
+    }
+
+    /// Lets the next answer count at once, however often the uplink has failed.
+    pub fn forgive(&mut self) {
+        self.hold = Duration::ZERO;
+    }
+
     pub fn next_probe(&self) -> Instant {
         let Some(probed) = self.probed else { return self.heard };
         let regular = probed + self.interval;

@@ -1,13 +1,20 @@
 //! The kernel's side of gateways: probes, routing rules, NAT and the tunnel. `docs/gateways.md` is
 //! the operator's view.
 
+mod fault;
 pub mod flows;
 mod health;
+pub mod marks;
 pub mod meter;
 mod netfilter;
+mod nft;
+mod notices;
+mod passage;
 mod probe;
 mod rules;
 mod ruleset;
+mod sample;
+mod service;
 pub mod tunnel;
 mod uplink;
 mod watch;

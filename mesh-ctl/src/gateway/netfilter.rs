@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use mesh_datapath::modules;
 use mesh_proto::Family;
+use netlink_packet_core::NlasIterator;
 use nix::errno::Errno;
 use nix::sys::socket::{
     self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType,
@@ -16,9 +17,11 @@ use serde_json::{Value, json};
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::process::Command;
+use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::ruleset::{self, Ruleset};
+use super::nft::{TABLE, table};
+use super::ruleset::{REFUSED, Ruleset};
 
 const NFT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The time between readings of the table's counter, and between tries to repair it.
@@ -27,7 +30,7 @@ const HEADER_LEN: usize = size_of::<libc::nlmsghdr>();
 
 /// The table, as this daemon last wrote it.
 pub struct Table {
-    ruleset: Ruleset,
+    wanted: watch::Receiver<Ruleset>,
     listing: Listing,
     changes: Changes,
 }
@@ -48,15 +51,26 @@ pub enum Audit {
 }
 
 impl Table {
-    pub async fn install(ruleset: Ruleset) -> Result<Self> {
+    pub async fn install(mut wanted: watch::Receiver<Ruleset>) -> Result<Self> {
+        let ruleset = wanted.borrow_and_update().clone();
         let listing = write(&ruleset).await?;
         let changes = Changes::subscribe().context("cannot listen for changes to nftables")?;
-        Ok(Self { ruleset, listing, changes })
+        Ok(Self { wanted, listing, changes })
     }
 
-    /// Waits until another program may have changed the table, and writes it again if one has.
+    /// Waits until another table is wanted or another program may have changed this one, and then
+    /// writes it if need be.
     pub async fn audit(&mut self) -> Result<Audit> {
-        let _ = timeout(AUDIT, self.changes.next()).await;
+        let is_outdated = tokio::select! {
+            _ = timeout(AUDIT, self.changes.next()) => false,
+            Ok(()) = self.wanted.changed() => true,
+        };
+        let ruleset = self.wanted.borrow().clone();
+        if is_outdated {
+            // If this fails, the next audit finds the table amiss and tries again.
+            self.listing.objects.clear();
+            self.listing = write(&ruleset).await?;
+        }
         match list().await {
             Ok(listing) if listing.objects == self.listing.objects => {
                 let refused = listing.refused.saturating_sub(self.listing.refused);
@@ -64,7 +78,7 @@ impl Table {
                 Ok(Audit::Intact { refused })
             }
             _ => {
-                self.listing = write(&self.ruleset).await?;
+                self.listing = write(&ruleset).await?;
                 Ok(Audit::Repaired)
             }
         }
@@ -77,16 +91,15 @@ pub fn remove() -> Result<()> {
     match delete_table() {
         // There is no such table, or the kernel has no nftables, or no netfilter socket at all.
         Err(Errno::ENOENT | Errno::EOPNOTSUPP | Errno::EPROTONOSUPPORT) => Ok(()),
-        other => other.with_context(|| {
-            format!("cannot remove NAT; try `nft delete table inet {}`", ruleset::TABLE)
-        }),
+        other => other
+            .with_context(|| format!("cannot remove NAT; try `nft delete table inet {}`", TABLE)),
     }
 }
 
 fn delete_table() -> nix::Result<()> {
     const DELETE: i32 = libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_DELTABLE;
     const NFTA_TABLE_NAME: u16 = 1;
-    let name = attribute(NFTA_TABLE_NAME, &[ruleset::TABLE.as_bytes(), &[0]].concat());
+    let name = attribute(NFTA_TABLE_NAME, &[TABLE.as_bytes(), &[0]].concat());
     let table = [vec![libc::NFPROTO_INET as u8, 0, 0, 0], name].concat();
     let subsystem = [0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8];
     let batch = [
@@ -115,11 +128,14 @@ async fn write(ruleset: &Ruleset) -> Result<Listing> {
 }
 
 async fn list() -> Result<Listing> {
-    let output = nft(vec![json!({ "list": ruleset::table() })]).await?;
+    let output = nft(vec![json!({ "list": table() })]).await?;
     let mut printed: Value = serde_json::from_slice(&output).context("nft printed no JSON")?;
     let mut objects: Vec<Value> = serde_json::from_value(printed["nftables"].take())?;
     let counters = objects.extract_if(.., |object| object.get("counter").is_some());
-    let refused = counters.filter_map(|object| object["counter"]["packets"].as_u64()).sum();
+    let refused = counters
+        .filter(|object| object["counter"]["name"] == REFUSED)
+        .filter_map(|object| object["counter"]["packets"].as_u64())
+        .sum();
     Ok(Listing { objects, refused })
 }
 
@@ -168,9 +184,65 @@ impl Changes {
     }
 }
 
+/// A counter of our table. It is read too often to run nft for it.
+pub struct Counter {
+    name: String,
+    packets: Option<u64>,
+}
+
+impl Counter {
+    pub fn new(name: String) -> Self {
+        Self { packets: read_counter(&name), name }
+    }
+
+    /// Whether it has counted a packet since the last call. `None` while it does not exist.
+    pub fn has_risen(&mut self) -> Option<bool> {
+        let before = std::mem::replace(&mut self.packets, read_counter(&self.name));
+        self.packets.map(|packets| packets != 0 && Some(packets) != before)
+    }
+}
+
+fn read_counter(name: &str) -> Option<u64> {
+    const GET: i32 = libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETOBJ;
+    const NFTA_OBJ_TABLE: u16 = 1;
+    const NFTA_OBJ_NAME: u16 = 2;
+    const NFTA_OBJ_TYPE: u16 = 3;
+    const NFTA_OBJ_DATA: u16 = 4;
+    const NFT_OBJECT_COUNTER: u32 = 1;
+    const NFTA_COUNTER_PACKETS: u16 = 2;
+    let body = [
+        vec![libc::NFPROTO_INET as u8, 0, 0, 0],
+        attribute(NFTA_OBJ_TABLE, &[TABLE.as_bytes(), &[0]].concat()),
+        attribute(NFTA_OBJ_NAME, &[name.as_bytes(), &[0]].concat()),
+        attribute(NFTA_OBJ_TYPE, &NFT_OBJECT_COUNTER.to_be_bytes()),
+    ];
+    let mut answer = [0; 512];
+    let len = COUNTERS.with(|socket| {
+        let socket = socket.as_ref().ok()?.as_raw_fd();
+        socket::send(socket, &request(GET, 0, &body.concat()), MsgFlags::empty()).ok()?;
+        socket::recv(socket, &mut answer, MsgFlags::empty()).ok()
+    })?;
+    let is_error = answer[4..6] == (libc::NLMSG_ERROR as u16).to_ne_bytes();
+    let attributes = answer.get(HEADER_LEN + 4..len).filter(|_| !is_error)?;
+    let packets = find(find(attributes, NFTA_OBJ_DATA)?, NFTA_COUNTER_PACKETS)?;
+    Some(u64::from_be_bytes(packets.try_into().ok()?))
+}
+
+thread_local! {
+    /// It stays open, since closing a netfilter socket can wait for the kernel's clean-up.
+    static COUNTERS: nix::Result<OwnedFd> = netfilter_socket();
+}
+
+fn find(attributes: &[u8], kind: u16) -> Option<&[u8]> {
+    let mut all = NlasIterator::new(attributes).map_while(Result::ok);
+    let found = all.find(|attribute| attribute.kind() == kind)?;
+    let len = found.length().into();
+    found.into_inner().get(4..len)
+}
+
 /// Makes the kernel forget the connections of `family` that carry `mark`, so that their next
 /// packet is routed and translated as a new one.
-pub fn forget_connections(family: Family, mark: u32) -> io::Result<()> {
+pub fn forget_connections(family: Family, mark: u32) {
     const DELETE: i32 = libc::NFNL_SUBSYS_CTNETLINK << 8 | 2;
     const CTA_MARK: u16 = 8;
     const CTA_MARK_MASK: u16 = 21;
@@ -179,8 +251,12 @@ pub fn forget_connections(family: Family, mark: u32) -> io::Result<()> {
     let family = u8::from(super::rules::address_family(family));
     let [value, mask] = [CTA_MARK, CTA_MARK_MASK].map(|kind| attribute(kind, &mark.to_be_bytes()));
     let body = [vec![family, VERSION, 0, 0], value, mask].concat();
-    socket::send(netfilter_socket()?.as_raw_fd(), &request(DELETE, 0, &body), MsgFlags::empty())?;
-    Ok(())
+    let send = |socket: OwnedFd| {
+        socket::send(socket.as_raw_fd(), &request(DELETE, 0, &body), MsgFlags::empty())
+    };
+    if let Err(error) = netfilter_socket().and_then(send) {
+        tracing::debug!("cannot end connections: {error}");
+    }
 }
 
 fn request(kind: i32, flags: i32, body: &[u8]) -> Vec<u8> {

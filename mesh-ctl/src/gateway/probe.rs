@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket as StdSocket};
 use std::time::{Duration, Instant};
 
 use etherparse::{IcmpEchoHeader, Icmpv4Header, Icmpv4Type, Icmpv6Header, Icmpv6Type};
+use mesh_client::Probes;
 use mesh_proto::Family;
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
@@ -22,9 +23,13 @@ pub struct Prober {
     hosts: Hosts,
     /// Carried by every probe, so that nobody who has not seen one can answer.
     token: [u8; 8],
-    sequence: u16,
+    sent: u64,
+    answered: u64,
+    /// When the last probe was sent, and how long the last one that was answered in time took.
+    sent_at: Instant,
+    round_trip: Option<Duration>,
     socket: UdpSocket,
-    health: Health,
+    pub health: Health,
 }
 
 impl Prober {
@@ -46,7 +51,10 @@ impl Prober {
             uplink: uplink.into(),
             hosts: Hosts { all: hosts, unanswered: 0 },
             token: rand::random(),
-            sequence: 0,
+            sent: 0,
+            answered: 0,
+            sent_at: Instant::now(),
+            round_trip: None,
             socket: UdpSocket::from_std(StdSocket::from(socket))?,
             health: Health::new(interval, Instant::now()),
         })
@@ -54,6 +62,17 @@ impl Prober {
 
     pub fn verdict(&self) -> Verdict {
         self.health.verdict()
+    }
+
+    /// The host that answered last.
+    pub fn host(&self) -> IpAddr {
+        self.hosts.all[0]
+    }
+
+    pub fn status(&self) -> Probes {
+        let round_trip = self.round_trip.filter(|_| self.verdict() == Verdict::Working);
+        let round_trip_ms = round_trip.map(|time| time.as_secs_f64() * 1e3);
+        Probes { host: self.host(), sent: self.sent, answered: self.answered, round_trip_ms }
     }
 
     /// Probes until the verdict changes. It can be cancelled and called again.
@@ -69,7 +88,13 @@ impl Prober {
                     self.health.probed(Instant::now());
                 }
                 Ok((len, from)) = self.socket.recv_from(&mut buffer) => {
-                    if self.is_answer(&buffer[..len]) && self.hosts.answered(from.ip()) {
+                    if let Some(sequence) = self.answer(&buffer[..len])
+                        && self.hosts.answered(from.ip())
+                    {
+                        self.answered += 1;
+                        if sequence == self.sent as u16 {
+                            self.round_trip = Some(self.sent_at.elapsed());
+                        }
                         self.health.answered(Instant::now());
                     }
                 }
@@ -78,7 +103,7 @@ impl Prober {
     }
 
     fn send(&mut self) -> io::Result<()> {
-        self.sequence = self.sequence.wrapping_add(1);
+        (self.sent, self.sent_at) = (self.sent + 1, Instant::now());
         let host = self.hosts.pick();
         let socket = socket2::SockRef::from(&self.socket);
         // Bound each time, because the uplink may appear late or be made again.
@@ -88,7 +113,7 @@ impl Prober {
 
     fn request(&self) -> Vec<u8> {
         let id = u16::from_be_bytes([self.token[0], self.token[1]]);
-        let echo = IcmpEchoHeader { id, seq: self.sequence };
+        let echo = IcmpEchoHeader { id, seq: self.sent as u16 };
         let header = match self.family {
             Family::Ipv4 => Icmpv4Header::with_checksum(Icmpv4Type::EchoRequest(echo), &self.token)
                 .to_bytes()
@@ -99,7 +124,8 @@ impl Prober {
         [&header[..], &self.token].concat()
     }
 
-    fn is_answer(&self, packet: &[u8]) -> bool {
+    /// The number of the probe that `packet` answers.
+    fn answer(&self, packet: &[u8]) -> Option<u16> {
         // A raw IPv4 socket returns the IP header too.
         let (start, reply) = match self.family {
             Family::Ipv4 => {
@@ -108,8 +134,9 @@ impl Prober {
             }
             Family::Ipv6 => (0, etherparse::icmpv6::TYPE_ECHO_REPLY),
         };
-        packet.get(start) == Some(&reply)
-            && packet.get(start + ECHO_HEADER_LEN..) == Some(&self.token)
+        let (header, token) = packet.get(start..)?.split_first_chunk::<ECHO_HEADER_LEN>()?;
+        let [kind, .., high, low] = *header;
+        (kind == reply && token == self.token).then_some(u16::from_be_bytes([high, low]))
     }
 }
 

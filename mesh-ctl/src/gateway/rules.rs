@@ -1,69 +1,136 @@
-//! Routing rules that send a gateway's own traffic, and its clients', to the other gateways.
+//! A gateway's routing rules: they send its own traffic, and its clients', to the other gateways,
+//! and drop what would leave untranslated.
 //!
-//! They stand just before the kernel's rule for the main table, so an operator's rules come first,
-//! and no route of the operator's is touched.
+//! What is meant for the uplink skips them, and so follows the operator's rules and routes, as it
+//! would without us. None of those is touched.
 
 use std::io::ErrorKind;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use mesh_proto::{Detour, Family};
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::route::{RouteAttribute, RouteHeader};
-use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
-use rtnetlink::{Handle, IpVersion};
+use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage};
+use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
+use rtnetlink::{Handle, IpVersion, RouteMessageBuilder};
 
+use super::marks;
+use super::uplink::SpecificDefault;
 use crate::host::{self, MESH0, ROUTE_PROTOCOL, os_error};
 
 /// The routing table whose only routes are the defaults into the mesh.
 const MESH_TABLE: u32 = 5212;
+/// The table that opens a source-specific default route to all sources, which NAT then translates.
+const WIDENED_TABLE: u32 = 5213;
 const MAIN_TABLE: u32 = RouteHeader::RT_TABLE_MAIN as u32;
-/// The bit, in connection and packet marks, of a connection that leaves by another gateway.
-pub const MESH_MARK: u32 = 1 << 26;
+/// The priority of the first rule that steers. The guard comes before it.
+const FIRST: u32 = 32758;
+/// That of the last, which leaves 32764 and 32765 to rules that were added with no priority.
+const END: u32 = 32763;
 
 /// One of our rules, in order of precedence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Rule {
+    /// The mesh reaches these networks even without our nftables table.
+    Unguarded {
+        priority: u32,
+        to: IpNet,
+    },
+    Guard {
+        priority: u32,
+    },
+    Marked,
     /// What other nodes sent here never goes back into the mesh, where it could loop.
     FromMesh,
     /// These sources stay on the uplink. Its own addresses do, and so the probes and the tunnel.
     Stay(IpNet),
+    /// A VPN's own packets have this mark. Sent through the mesh, they would revive a dead uplink.
+    Vpn(u32),
     /// Only default routes are overridden.
     SpecificRoutes,
     Leave(IpNet),
-    Marked,
     Everything,
+    End,
+    Widened,
 }
 
 impl Rule {
     fn message(self, family: Family) -> RuleMessage {
         use RuleAttribute::*;
         let mut message = RuleMessage::default();
-        message.header.family = address_family(family);
-        message.header.action = RuleAction::ToTable;
+        let header = &mut message.header;
         let mut from = |prefix: IpNet| {
-            message.header.src_len = prefix.prefix_len();
-            vec![Source(prefix.network())]
+            header.src_len = prefix.prefix_len();
+            Vec::from_iter((prefix.prefix_len() > 0).then_some(Source(prefix.network())))
         };
-        let (priority, table, selectors) = match self {
-            Self::FromMesh => (32760, MAIN_TABLE, vec![Iifname(MESH0.into())]),
-            Self::Stay(prefix) => (32761, MAIN_TABLE, from(prefix)),
-            Self::SpecificRoutes => (32762, MAIN_TABLE, vec![SuppressPrefixLen(0)]),
-            Self::Leave(prefix) => (32763, MESH_TABLE, from(prefix)),
-            Self::Marked => (32764, MESH_TABLE, vec![FwMark(MESH_MARK), FwMask(MESH_MARK)]),
-            Self::Everything => (32765, MESH_TABLE, vec![]),
+        let bit = |bit| vec![FwMark(bit), FwMask(bit)];
+        let table = |table| (RuleAction::ToTable, Some(Table(table)));
+        let skip = (RuleAction::Goto, Some(Goto(END)));
+        let (priority, (action, target), selectors) = match self {
+            Self::Unguarded { priority, to } => {
+                header.dst_len = to.prefix_len();
+                let mut selectors = bit(marks::UNSEEN);
+                selectors.push(SuppressPrefixLen(0));
+                selectors.extend((to.prefix_len() > 0).then_some(Destination(to.network())));
+                (priority, table(MAIN_TABLE), selectors)
+            }
+            Self::Guard { priority } => {
+                (priority, (RuleAction::Blackhole, None), bit(marks::UNSEEN))
+            }
+            Self::Marked => (FIRST, table(MESH_TABLE), bit(marks::MESH)),
+            Self::FromMesh => (FIRST + 1, skip, vec![Iifname(MESH0.into())]),
+            Self::Stay(prefix) => (FIRST + 1, skip, from(prefix)),
+            Self::Vpn(mark) => (FIRST + 1, skip, vec![FwMark(mark)]),
+            Self::SpecificRoutes => (FIRST + 2, table(MAIN_TABLE), vec![SuppressPrefixLen(0)]),
+            Self::Leave(prefix) => (FIRST + 3, table(MESH_TABLE), from(prefix)),
+            Self::Everything => (FIRST + 4, table(MESH_TABLE), vec![]),
+            Self::End => (END, (RuleAction::Nop, None), vec![]),
+            // After the kernel's own rules.
+            Self::Widened => (32768, table(WIDENED_TABLE), vec![]),
         };
-        message.attributes = vec![Priority(priority), Table(table), Protocol(ROUTE_PROTOCOL)];
-        message.attributes.extend(selectors);
+        (header.family, header.action) = (address_family(family), action);
+        message.attributes = vec![Priority(priority), Protocol(ROUTE_PROTOCOL)];
+        message.attributes.extend(target.into_iter().chain(selectors));
         message
     }
 
     fn describes(self, family: Family, listed: &RuleMessage) -> bool {
         let own = self.message(family);
-        own.header.src_len == listed.header.src_len
+        let head =
+            |rule: &RuleMessage| (rule.header.action, rule.header.src_len, rule.header.dst_len);
+        head(&own) == head(listed)
             && own.attributes.iter().all(|wanted| listed.attributes.contains(wanted))
+    }
+}
+
+/// What our rules have to fit in with.
+#[derive(PartialEq)]
+pub struct Foreign {
+    /// The priority of the first rule that is not the guard.
+    first: u32,
+    /// The marks that rules like wg-quick's `not fwmark 51820` except.
+    vpn_marks: Vec<u32>,
+}
+
+impl Foreign {
+    pub async fn read(netlink: &Handle, family: Family) -> Result<Self> {
+        let mut foreign = Self { first: FIRST, vpn_marks: Vec::new() };
+        for rule in list(netlink, family).await?.iter().filter(|rule| !is_ours(rule)) {
+            for attribute in &rule.attributes {
+                match *attribute {
+                    RuleAttribute::Priority(own @ 3..) => foreign.first = foreign.first.min(own),
+                    RuleAttribute::FwMark(mark)
+                        if rule.header.flags.contains(RuleFlags::Invert) =>
+                    {
+                        foreign.vpn_marks.push(mark)
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(foreign)
     }
 }
 
@@ -74,7 +141,11 @@ pub struct Steering {
     /// The default route into the mesh.
     pub route: host::Route,
     pub mesh_index: u32,
-    pub uplink_addresses: Vec<IpAddr>,
+    pub uplink_addresses: Vec<IpNet>,
+    /// This node's addresses and networks, and the mesh's.
+    pub inside: Vec<IpNet>,
+    pub widened: Option<SpecificDefault>,
+    pub foreign: Foreign,
     /// Until it is known, no rule is removed.
     pub detour: Option<Detour>,
 }
@@ -84,14 +155,21 @@ impl Steering {
         self.detour.as_ref().is_some_and(|detour| detour.taken)
     }
 
+    /// In an order in which each is safe to add.
     fn rules(&self) -> Vec<Rule> {
-        let detour = self.detour.clone().unwrap_or_default();
-        let addresses = self.uplink_addresses.iter().filter(|it| Family::of(**it) == self.family);
-        let staying = addresses.map(|address| IpNet::from(*address)).chain(detour.own_sources);
-        let mut rules = vec![Rule::FromMesh, Rule::SpecificRoutes, Rule::Marked];
+        let (detour, first) = (self.detour.clone().unwrap_or_default(), self.foreign.first);
+        let of_family = |prefix: &&IpNet| Family::of(prefix.addr()) == self.family;
+        let addresses = self.uplink_addresses.iter().filter(of_family);
+        let staying = addresses.map(|it| IpNet::from(it.addr())).chain(detour.own_sources);
+        let unguarded = |to: &IpNet| Rule::Unguarded { priority: first - 2, to: *to };
+        let mut rules = Vec::from_iter(self.inside.iter().filter(of_family).map(unguarded));
+        rules.push(Rule::Guard { priority: first - 1 });
+        rules.extend([Rule::End, Rule::FromMesh, Rule::SpecificRoutes, Rule::Marked]);
         rules.extend(staying.map(Rule::Stay));
+        rules.extend(self.foreign.vpn_marks.iter().copied().map(Rule::Vpn));
         rules.extend(detour.foreign_sources.into_iter().map(Rule::Leave));
         rules.extend(detour.taken.then_some(Rule::Everything));
+        rules.extend(self.widened.map(|_| Rule::Widened));
         rules
     }
 
@@ -99,9 +177,7 @@ impl Steering {
     pub async fn apply(&self, netlink: &Handle) -> Result<bool> {
         let (family, wanted) = (self.family, self.rules());
         let present = ours(netlink, family).await?;
-        let mut route = self.route.message(self.mesh_index)?;
-        route.attributes.push(RouteAttribute::Table(MESH_TABLE));
-        let mut added = is_new(netlink.route().add(route).execute().await)?;
+        let mut added = false;
         for rule in &wanted {
             if !present.iter().any(|listed| rule.describes(family, listed)) {
                 let mut request = netlink.rule().add();
@@ -109,13 +185,26 @@ impl Steering {
                 added |= is_new(request.execute().await)?;
             }
         }
+        let mut route = self.route.message(self.mesh_index)?;
+        route.attributes.push(RouteAttribute::Table(MESH_TABLE));
+        added |= is_new(netlink.route().add(route).execute().await)?;
         for listed in present.into_iter().filter(|_| self.detour.is_some()) {
             if !wanted.iter().any(|rule| rule.describes(family, &listed)) {
                 delete(netlink, listed).await?;
             }
         }
+        if let Some(SpecificDefault { via, index, .. }) = self.widened {
+            let mut route = widened_route();
+            route.attributes.push(RouteAttribute::Oif(index));
+            route.attributes.extend(via.map(|via: IpAddr| RouteAttribute::Gateway(via.into())));
+            is_new(netlink.route().add(route).replace().execute().await)?;
+        }
         Ok(added)
     }
+}
+
+fn widened_route() -> RouteMessage {
+    RouteMessageBuilder::<Ipv6Addr>::new().table_id(WIDENED_TABLE).protocol(ROUTE_PROTOCOL).build()
 }
 
 fn is_new(added: Result<(), rtnetlink::Error>) -> Result<bool> {
@@ -127,6 +216,10 @@ fn is_new(added: Result<(), rtnetlink::Error>) -> Result<bool> {
 }
 
 async fn delete(netlink: &Handle, rule: RuleMessage) -> Result<()> {
+    if Rule::Widened.describes(Family::Ipv6, &rule) {
+        // It may have gone with its interface.
+        netlink.route().del(widened_route()).execute().await.ok();
+    }
     let deleted = netlink.rule().del(rule).execute().await;
     deleted.map_err(os_error).context("cannot delete a routing rule")
 }
@@ -144,7 +237,7 @@ pub async fn exist(netlink: &Handle) -> bool {
     !all_ours(netlink).await.is_empty()
 }
 
-/// Deletes our rules, and says whether there were any. The table's routes go with `mesh0`.
+/// Deletes our rules, and says whether there were any. The routes into the mesh go with `mesh0`.
 pub async fn remove(netlink: &Handle) -> Result<bool> {
     let rules = all_ours(netlink).await;
     for rule in &rules {
@@ -154,16 +247,22 @@ pub async fn remove(netlink: &Handle) -> Result<bool> {
 }
 
 async fn ours(netlink: &Handle, family: Family) -> Result<Vec<RuleMessage>> {
+    Ok(list(netlink, family).await?.into_iter().filter(is_ours).collect())
+}
+
+fn is_ours(rule: &RuleMessage) -> bool {
+    rule.attributes.contains(&RuleAttribute::Protocol(ROUTE_PROTOCOL))
+}
+
+async fn list(netlink: &Handle, family: Family) -> Result<Vec<RuleMessage>> {
     let version = match family {
         Family::Ipv4 => IpVersion::V4,
         Family::Ipv6 => IpVersion::V6,
     };
     let listing = netlink.rule().get(version).execute().try_collect().await;
-    let mut rules: Vec<RuleMessage> = listing.map_err(os_error).context(
+    listing.map_err(os_error).context(
         "a gateway needs a kernel with CONFIG_IP_MULTIPLE_TABLES and CONFIG_IPV6_MULTIPLE_TABLES",
-    )?;
-    rules.retain(|rule| rule.attributes.contains(&RuleAttribute::Protocol(ROUTE_PROTOCOL)));
-    Ok(rules)
+    )
 }
 
 pub fn address_family(family: Family) -> AddressFamily {

@@ -1,171 +1,184 @@
-//! The contents of the gateway's nftables table, in nft's JSON form, where a name is only text.
+//! The contents of the gateway's nftables table.
+
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use mesh_common::tunnel::{PORT, VXLAN_HEADER};
-use mesh_proto::Family;
 use serde_json::{Value, json};
 
-use super::rules::MESH_MARK;
-use crate::config::{Config, Gateway, TUNNEL};
+use super::nft::*;
+use super::{marks, sample};
+use crate::config::TUNNEL;
 use crate::host::MESH0;
 
-pub const TABLE: &str = "mesh-ctl";
-const COUNTER: &str = "not-tunnel";
+/// Counts the datagrams for the tunnel's port that were not even VXLAN.
+pub const REFUSED: &str = "not-tunnel";
+/// Counts the packets of connections that have the mark [`marks::STALE`].
+pub const STALE: &str = "stale";
 
 /// What the table depends on.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Ruleset {
-    uplink: String,
+    pub(super) uplink: String,
+    /// This node's addresses in the mesh.
+    pub(super) own: Vec<IpNet>,
+    /// The uplink's addresses.
+    pub(super) public: Vec<IpNet>,
+    /// Those of other interfaces, which nothing may be translated to.
+    pub(super) private: Vec<IpNet>,
     /// This node's addresses and networks, and the mesh's.
-    inside: Vec<IpNet>,
+    pub(super) inside: Vec<IpNet>,
     /// Sources that the outside routes back to this gateway, which keep their addresses.
-    routed: Vec<IpNet>,
-    nat: bool,
+    pub(super) routed: Vec<IpNet>,
+    /// The uplink's subnets that take addresses of the mesh.
+    pub(super) shadowed: Vec<IpNet>,
+    /// The sources of [`sample`]s.
+    pub(super) stand_ins: Vec<IpAddr>,
+    pub(super) nat: bool,
 }
 
 impl Ruleset {
-    pub fn new(config: &Config, gateway: &Gateway) -> Self {
-        let inside = [config.identity().prefixes, config.mesh_prefixes.clone()].concat();
-        Self {
-            uplink: gateway.uplink.clone(),
-            inside: IpNet::aggregate(&inside),
-            routed: gateway.source_prefixes.clone(),
-            nat: gateway.nat,
-        }
-    }
-
     /// One transaction that replaces the table. Translations live in the kernel's connection
     /// table, so open flows do not notice.
     pub fn replacement(&self) -> Vec<Value> {
-        let mut commands = removal();
-        commands.push(json!({ "add": table() }));
+        let mut commands = ["add", "delete", "add"].map(|verb| json!({ verb: table() })).to_vec();
         commands.extend(guard_tunnel());
+        commands.extend(self.clamp());
+        commands.extend(sample::chains(&self.uplink, &self.stand_ins));
+        let seen = json!([from_mesh(), clear_bit(meta("mark"), marks::UNSEEN)]);
+        // If another program removes the tunnel's filter, nothing may get past the device.
+        let unfiltered = json!([is(meta("iifname"), TUNNEL), { "drop": null }]);
+        commands.extend(chain("arrive", "filter", "prerouting", -310, [seen, unfiltered]));
+        // Only these track connections, which a routed mesh does without.
         if self.nat {
             commands.extend(self.masquerade());
+            commands.extend(self.only_by_uplink());
+            commands.extend(self.only_translated());
             commands.extend(self.keep_in_mesh());
         }
         commands
     }
 
-    fn masquerade(&self) -> Vec<Value> {
-        let leaving = is(meta("oifname"), json!(self.uplink));
-        let from = |prefix: &IpNet| is(address("saddr", prefix), network(prefix));
-        let from_mesh = is(meta("iifname"), json!(MESH0));
-        let exempt = || self.routed.iter().map(|prefix| json!([from(prefix), { "return": null }]));
-        let sources = || self.inside.iter().map(from).chain([from_mesh.clone()]);
-
-        let translate = sources().map(|source| json!([leaving, source, { "masquerade": null }]));
-        // A packet that belongs to no connection is not translated, and would show its source.
-        let invalid = has(ct("state"), json!("invalid"));
-        let no_leak = sources().map(|source| json!([leaving, invalid, source, { "drop": null }]));
-        let mut commands = chain("translate", "nat", "postrouting", 100, exempt().chain(translate));
-        commands.extend(chain("no-leak", "filter", "forward", 0, exempt().chain(no_leak)));
-        commands
+    fn by_uplink(&self, way: &str) -> Value {
+        is(meta(way), &*self.uplink)
     }
 
-    /// A connection that began through another gateway has that gateway's address, so it must
-    /// stay in the mesh when this node's uplink works again.
+    /// Rules that end a chain for all but what leaves by the uplink and has to be translated.
+    fn exemptions(&self) -> impl Iterator<Item = Value> {
+        let elsewhere = is_not(meta("oifname"), &*self.uplink);
+        [elsewhere].into_iter().chain(self.routed.iter().map(from)).map(skip)
+    }
+
+    fn sources(&self) -> impl Iterator<Item = Value> {
+        self.inside.iter().map(from).chain([from_mesh()])
+    }
+
+    fn masquerade(&self) -> Vec<Value> {
+        let note = set_bit(ct("mark"), marks::TRANSLATED);
+        let translate = self.sources().map(|source| json!([source, note, { "masquerade": null }]));
+        chain("translate", "nat", "postrouting", 100, self.exemptions().chain(translate))
+    }
+
+    /// Many servers never get "packet too big". The kernel only ever lowers the segment size.
+    fn clamp(&self) -> Vec<Value> {
+        let size = json!({ "tcp option": { "name": "maxseg", "field": "size" } });
+        let clamp = json!({ "mangle": { "key": size, "value": { "rt": { "key": "mtu" } } } });
+        let opens = has(field("tcp", "flags"), "syn");
+        let rules = ["oifname", "iifname"].map(|way| json!([opens, self.by_uplink(way), clamp]));
+        chain("clamp", "filter", "forward", -150, rules)
+    }
+
+    /// What the mesh sends to the outside takes no other interface, whatever the routes say. The
+    /// operator's own redirections pass, and so do replies to this node's other networks.
+    fn only_by_uplink(&self) -> Vec<Value> {
+        let is_new = has(ct("state"), "new");
+        let is_inbound = has_bit(ct("mark"), marks::INBOUND);
+        let mut rules = vec![
+            json!([is_new, self.by_uplink("iifname"), set_bit(ct("mark"), marks::INBOUND)]),
+            skip(is_not(meta("iifname"), MESH0)),
+            skip(self.by_uplink("oifname")),
+        ];
+        rules.extend(self.inside.iter().map(to).map(skip));
+        rules.extend([
+            json!([is_inbound, { "drop": null }]),
+            skip(is(ct("direction"), "reply")),
+            skip(has(ct("status"), "dnat")),
+            json!([{ "drop": null }]),
+        ]);
+        chain("only-uplink", "filter", "forward", 0, rules)
+    }
+
+    /// Looks at packets after their translation. The kernel translates only connections that it
+    /// sees begin on the uplink, and with no address there it borrows another interface's.
+    fn only_translated(&self) -> Vec<Value> {
+        let refusal = [
+            json!([set_bit(ct("mark"), marks::STALE), { "counter": STALE }]),
+            json!([{ "drop": null }]),
+        ];
+        let untranslated = json!({ "goto": { "target": "untranslated" } });
+        let refuse = |what: Value| json!([what, untranslated]);
+        let mut rules = Vec::from_iter(self.exemptions());
+        rules.extend(self.public.iter().map(from).map(skip));
+        rules.push(skip(is(ct("direction"), "reply")));
+        rules.extend(self.own.iter().map(from).map(refuse));
+        // The uplink may have got an address inside the mesh's networks while the daemon was away.
+        rules.push(skip(is(meta("iif"), 0)));
+        let is_ours = has_bit(ct("mark"), marks::TRANSLATED);
+        rules.extend(self.private.iter().map(|it| json!([is_ours, from(it), untranslated])));
+        rules.push(skip(has(ct("status"), "snat")));
+        rules.extend(self.sources().map(refuse));
+        let check = chain("no-leak", "filter", "postrouting", 110, rules);
+        [vec![counter(STALE)], subchain("untranslated", refusal), check].concat()
+    }
+
+    /// A connection that began through another gateway, in either direction, has that gateway's
+    /// address, and so must stay in the mesh. So must replies to an address that the uplink's
+    /// subnet takes too.
     fn keep_in_mesh(&self) -> Vec<Value> {
-        let set =
-            |key: Value| json!({ "mangle": { "key": key, "value": { "|": [key, MESH_MARK] } } });
-        let marked = is(json!({ "&": [ct("mark"), MESH_MARK] }), json!(MESH_MARK));
-        let steer = || [json!([marked, is(ct("direction"), json!("original")), set(meta("mark"))])];
-        let into_mesh = is(meta("oifname"), json!(MESH0));
+        let steer = json!([has_bit(ct("mark"), marks::MESH), set_bit(meta("mark"), marks::MESH)]);
+        let (is_new, remember) = (has(ct("state"), "new"), set_bit(ct("mark"), marks::MESH));
+
+        let mut began = Vec::from_iter(self.shadowed.iter().map(|it| json!([from(it), remember])));
+        began.extend(self.inside.iter().map(from).map(skip));
+        began.extend(self.inside.iter().map(|prefix| json!([to(prefix), remember])));
+        let arriving = [
+            json!([from_mesh(), is_new, { "goto": { "target": "from-mesh" } }]),
+            skip(from_mesh()),
+            steer.clone(),
+        ];
+
         // The mark must not reach the mesh's own policies.
-        let cleared = json!({ "&": [meta("mark"), !MESH_MARK] });
-        let unmark = json!([into_mesh, { "mangle": { "key": meta("mark"), "value": cleared } }]);
-        let within = self.inside.iter().map(
-            |prefix| json!([is(address("daddr", prefix), network(prefix)), { "return": null }]),
-        );
-        let remember = json!([into_mesh, has(ct("state"), json!("new")), set(ct("mark"))]);
-        let leaving = [unmark].into_iter().chain(within).chain([remember]);
+        let unmark = json!([clear_bit(meta("mark"), marks::MESH)]);
+        let mut leaving = vec![skip(is_not(meta("oifname"), MESH0)), unmark];
+        leaving.extend(self.inside.iter().map(to).map(skip));
+        leaving.push(json!([is_new, remember]));
         [
-            chain("steer-clients", "filter", "prerouting", -140, steer()),
-            chain("steer-own", "route", "output", -140, steer()),
+            subchain("from-mesh", began),
+            chain("steer-clients", "filter", "prerouting", -140, arriving),
+            chain("steer-own", "route", "output", -140, [steer]),
             chain("remember", "filter", "postrouting", -140, leaving),
         ]
         .concat()
     }
 }
 
-/// The tunnel's filter sees only well-formed VXLAN, so the rest is counted here. And if another
-/// program removes that filter, nothing may get past the device.
+fn skip(what: Value) -> Value {
+    json!([what, { "return": null }])
+}
+
+fn from_mesh() -> Value {
+    is(meta("iifname"), MESH0)
+}
+
+/// The tunnel's filter sees only well-formed VXLAN, so the rest is counted here.
 fn guard_tunnel() -> Vec<Value> {
-    let port = is(json!({ "payload": { "protocol": "udp", "field": "dport" } }), json!(PORT));
+    let port = is(field("udp", "dport"), PORT);
     let word = |index: usize| {
-        let value = u32::from_be_bytes(VXLAN_HEADER.as_chunks().0[index]);
-        is(
-            json!({ "payload": { "base": "th", "offset": 64 + 32 * index, "len": 32 } }),
-            json!(value),
-        )
+        is(word_at(8 + 4 * index), u32::from_be_bytes(VXLAN_HEADER.as_chunks().0[index]))
     };
     let sort = [
         json!([port, word(0), word(1), { "return": null }]),
-        json!([port, { "counter": COUNTER }, { "drop": null }]),
+        json!([port, { "counter": REFUSED }, { "drop": null }]),
     ];
-    let unfiltered = json!([is(meta("iifname"), json!(TUNNEL)), { "drop": null }]);
-    [
-        vec![
-            json!({ "add": { "counter": { "family": "inet", "table": TABLE, "name": COUNTER } } }),
-        ],
-        chain("tunnel-port", "filter", "input", 0, sort),
-        chain("tunnel-device", "filter", "prerouting", -300, [unfiltered]),
-    ]
-    .concat()
-}
-
-/// Commands that delete the table, whether or not it exists.
-fn removal() -> Vec<Value> {
-    vec![json!({ "add": table() }), json!({ "delete": table() })]
-}
-
-pub fn table() -> Value {
-    json!({ "table": { "family": "inet", "name": TABLE } })
-}
-
-fn chain(
-    name: &str,
-    kind: &str,
-    hook: &str,
-    priority: i32,
-    rules: impl IntoIterator<Item = Value>,
-) -> Vec<Value> {
-    let chain = json!({ "add": { "chain": {
-        "family": "inet", "table": TABLE, "name": name,
-        "type": kind, "hook": hook, "prio": priority, "policy": "accept",
-    } } });
-    let rules = rules.into_iter().map(|statements| {
-        json!({ "add": { "rule": {
-            "family": "inet", "table": TABLE, "chain": name, "expr": statements,
-        } } })
-    });
-    [chain].into_iter().chain(rules).collect()
-}
-
-fn is(left: Value, right: Value) -> Value {
-    json!({ "match": { "op": "==", "left": left, "right": right } })
-}
-
-fn has(left: Value, flag: Value) -> Value {
-    json!({ "match": { "op": "in", "left": left, "right": flag } })
-}
-
-fn meta(key: &str) -> Value {
-    json!({ "meta": { "key": key } })
-}
-
-fn ct(key: &str) -> Value {
-    json!({ "ct": { "key": key } })
-}
-
-fn address(field: &str, like: &IpNet) -> Value {
-    let protocol = match Family::of(like.addr()) {
-        Family::Ipv4 => "ip",
-        Family::Ipv6 => "ip6",
-    };
-    json!({ "payload": { "protocol": protocol, "field": field } })
-}
-
-fn network(prefix: &IpNet) -> Value {
-    json!({ "prefix": { "addr": prefix.network(), "len": prefix.prefix_len() } })
+    [vec![counter(REFUSED)], chain("tunnel-port", "filter", "input", 0, sort)].concat()
 }

@@ -13,6 +13,7 @@ mod sysctl;
 use anyhow::Result;
 use mesh_datapath::Pair;
 
+pub(crate) use mesh0::PEER;
 pub use mesh0::{MESH0, owner};
 pub use monitor::Monitor;
 pub use netlink::{Link, Netlink, os_error};

@@ -20,6 +20,18 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(config: &Config) -> Self {
+        let mut plan = Self::with_default_routes(config);
+        // pppd adds no default route while the main table has one, and ours would hide IPv6's
+        // source-specific ones. A gateway has routing rules in their place.
+        plan.routes.retain(|route| {
+            config.gateway.is_none()
+                || route.to.prefix_len() > 0
+                || config.mesh_prefixes.contains(&route.to)
+        });
+        plan
+    }
+
+    fn with_default_routes(config: &Config) -> Self {
         let own = config.identity().prefixes;
         // A route for a family that the node has no part in would only swallow packets.
         let speaks = |prefix: &&IpNet| own.iter().any(|own| same_family(own.addr(), prefix.addr()));
@@ -45,7 +57,8 @@ impl Plan {
     }
 
     pub fn has_ipv6(&self) -> bool {
-        self.routes.iter().any(|route| route.to.addr().is_ipv6())
+        self.addresses.iter().any(IpAddr::is_ipv6)
+            || self.routes.iter().any(|route| route.to.addr().is_ipv6())
     }
 
     /// Whether the node forwards the family that a sysctl belongs to.
@@ -58,7 +71,7 @@ impl Plan {
 pub fn default_route(config: &Config, family: Family) -> Option<Route> {
     let is_default =
         |route: &Route| route.to.prefix_len() == 0 && Family::of(route.to.addr()) == family;
-    Plan::new(config).routes.into_iter().find(is_default)
+    Plan::with_default_routes(config).routes.into_iter().find(is_default)
 }
 
 /// The address to send from: one inside the prefix, else the first of its family.

@@ -13,7 +13,7 @@ use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::route::{Advertised, Via};
 use crate::units::{millis, secs};
-use crate::wire::{Advert, Appendix, Choice, Inquiry, Items, Occasion, Report, Service};
+use crate::wire::{Advert, Appendix, Choice, Inquiry, Occasion, Report, Service};
 
 /// The first gap between advertisements after a change. It doubles up to the advert interval.
 const FIRST_GAP: Duration = secs(1);
@@ -46,7 +46,7 @@ impl Gateways {
             interval * LIFETIME_INTERVALS + mesh.ctx.settings.links.grace.max(LAST_CALL * 2);
         let serial = self.known.get(&id).map_or(0, |known| known.serial.wrapping_add(1));
         let (uplink, usage, issued) = (self.offer(), Usage::default(), mesh.ctx.now);
-        let (expires, items) = (issued + lifetime, Items::default());
+        let (expires, items) = (issued + lifetime, self.own_items());
         self.known.insert(id, Known { stamp, serial, items, uplink, issued, expires, usage });
         if let Some((_, service)) = self.service(mesh.ctx.now, id) {
             mesh.ctx.count(Counter::AdvertsSent);
@@ -83,9 +83,10 @@ impl Gateways {
         });
         if later {
             let (uplink, usage) =
-                known.map(|known| (known.uplink.clone(), known.usage)).unwrap_or_default();
+                known.map(|known| (known.uplink.clone(), known.usage.clone())).unwrap_or_default();
             let (stamp, serial, items) = (report.stamp, service.serial, appendix.items.clone());
             self.known.insert(node, Known { stamp, serial, items, uplink, issued, expires, usage });
+            self.note_load(mesh.ctx.now, node, service.uplink.as_ref(), &appendix.items);
             self.set_gateway_uplink(mesh, node, service.uplink.clone(), "it has withdrawn");
         }
     }
@@ -99,9 +100,6 @@ impl Gateways {
         why_not: &str,
     ) {
         let Some(known) = self.known.get_mut(&node) else { return };
-        if let Some(uplink) = &uplink {
-            known.usage.load.report(mesh.ctx.now, uplink.load);
-        }
         match (std::mem::replace(&mut known.uplink, uplink), &known.uplink) {
             (None, Some(_)) => {
                 mesh.ctx.event(EventKind::GatewayUp, node, "it advertises a working uplink")
@@ -118,6 +116,7 @@ impl Gateways {
     /// are rare and broadcast is lossy, so this is what makes them reliable, and a new node quick.
     pub fn catch_up(&mut self, mesh: &mut Mesh, label: LinkLabel, choices: &[Choice]) {
         let (now, own) = (mesh.ctx.now, mesh.ctx.id.tag().0.to_be_bytes());
+        self.absence.note_hello(now, mesh.ctx.settings.links.hello_interval);
         for choice in choices.iter().filter(|choice| choice.destination != own) {
             let Some(serial) = choice.advert else { continue };
             let node = mesh
@@ -141,6 +140,7 @@ impl Gateways {
     pub fn expire(&mut self, mesh: &mut Mesh, discovery: &mut Discovery) {
         let now = mesh.ctx.now;
         self.asked.retain(|_, at| now - *at < ASK_GAP);
+        self.expire_users(now);
         let expired = self.known.iter().filter(|(_, known)| known.expires <= now);
         for node in expired.map(|(node, _)| *node).collect::<Vec<_>>() {
             self.set_gateway_uplink(mesh, node, None, "its advertisements have stopped");

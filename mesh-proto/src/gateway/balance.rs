@@ -30,6 +30,11 @@ const LEAST_TRIM: f64 = 0.02;
 const RECOVERY: f64 = 1.01;
 /// An idle node keeps in touch this often, so that its next flow is sprayed from the start.
 const IDLE_GAP: Duration = secs(5);
+/// No flow is sprayed over two paths whose round trips differ by more. That is half of the time
+/// that a gateway waits for a packet one way, and leaves the rest for queues.
+const MAX_SKEW: Duration = millis(100);
+/// Round trips that differ by less count as equal.
+const SAME_DELAY: Duration = millis(8);
 
 /// The delay on the path to one gateway, and what follows from it.
 #[derive(Clone, Copy, Debug)]
@@ -51,6 +56,15 @@ impl Default for Balance {
 }
 
 impl Balance {
+    /// A sprayed flow runs at the delay of its longest path, but its sender sees that of the
+    /// designated one at the start. BBR keeps in flight only twice what the least delay calls for,
+    /// and starves if a carrier is much further away. A nearer carrier does no harm.
+    pub fn can_join(&self, designated: &Self) -> bool {
+        self.base.zip(designated.base).is_some_and(|(own, other)| {
+            own <= other + other.max(SAME_DELAY) && own.abs_diff(other) <= MAX_SKEW
+        })
+    }
+
     pub fn sample(&mut self, now: Time, round_trip: Duration) {
         let base = self.base.map_or(round_trip, |base| round_trip.min(base + DRIFT));
         (self.base, self.queue, self.sampled) = (Some(base), round_trip - base, now);
@@ -107,7 +121,7 @@ impl Gateways {
 
     /// In `packet` mode, measures the delay to a gateway, and tells it that the tunnel is needed.
     pub(super) fn sound(&mut self, mesh: &mut Mesh, node: NodeId, busy: bool) {
-        let (now, usage) = (mesh.ctx.now, self.known[&node].usage);
+        let (now, usage) = (mesh.ctx.now, &self.known[&node].usage);
         // More often at first, while the gateways are still finding each other.
         let gap = IDLE_GAP.min((now - usage.routed.unwrap_or(Time::NEVER)) / 4);
         let due = usage.visited.is_none_or(|at| now - at >= gap);

@@ -12,21 +12,24 @@ const NEARLY_FULL: f64 = 0.2;
 /// One gateway, as this node sees it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Room {
-    /// The lower of the path's bandwidth and the gateway's capacity.
-    pub ceiling: Bitrate,
-    /// The load that other nodes put on it.
-    pub others: Bitrate,
+    /// The path's bandwidth, and the load that other nodes put on the gateway's mesh links.
+    pub path: (Bitrate, Bitrate),
+    /// The uplink's capacity, and all its load but this node's.
+    pub uplink: (Bitrate, Bitrate),
     /// It has a share now.
     pub in_use: bool,
 }
 
 impl Room {
     fn ceiling(&self) -> f64 {
-        self.ceiling.bits_per_second().max(1.0)
+        self.path.0.min(self.uplink.0).bits_per_second().max(1.0)
     }
 
     fn left(&self) -> f64 {
-        (self.ceiling() - self.others.bits_per_second()).max(0.0)
+        let left = |(all, taken): (Bitrate, Bitrate)| {
+            all.bits_per_second().max(1.0) - taken.bits_per_second()
+        };
+        left(self.path).min(left(self.uplink)).max(0.0)
     }
 }
 
@@ -37,7 +40,9 @@ pub(super) fn weights(rooms: &[Room], most: usize) -> Vec<f64> {
         room.ceiling() >= best * if room.in_use { WORTHWHILE.1 } else { WORTHWHILE.0 }
     };
     let mut chosen: Vec<usize> = (0..rooms.len()).filter(|at| worthwhile(&rooms[*at])).collect();
-    chosen.sort_by_key(|at| std::cmp::Reverse((rooms[*at].left() as u64, rooms[*at].ceiling)));
+    chosen.sort_by_key(|at| {
+        std::cmp::Reverse((rooms[*at].left() as u64, rooms[*at].ceiling() as u64))
+    });
     chosen.truncate(most);
 
     let total = |part: fn(&Room) -> f64| chosen.iter().map(|at| part(&rooms[*at])).sum::<f64>();
@@ -55,10 +60,9 @@ mod tests {
 
     /// The shares in percent of gateways given as ceiling and load in Mbit/s.
     fn shares<const N: usize>(gateways: [(u32, u32); N], in_use: bool) -> [u32; N] {
-        let room = |(ceiling, others)| Room {
-            ceiling: Bitrate::mbit(ceiling),
-            others: Bitrate::mbit(others),
-            in_use,
+        let room = |(ceiling, others)| {
+            let both = (Bitrate::mbit(ceiling), Bitrate::mbit(others));
+            Room { path: both, uplink: both, in_use }
         };
         let weights = weights(&gateways.map(room), 3);
         std::array::from_fn(|at| (100.0 * weights[at] / weights.iter().sum::<f64>()).round() as u32)
@@ -75,6 +79,17 @@ mod tests {
     fn full_gateways_share_by_capacity_and_a_little_room_changes_little() {
         assert_eq!(shares([(300, 300), (100, 120)], false), [75, 25]);
         assert_eq!(shares([(300, 300), (100, 99)], false), [74, 26]);
+    }
+
+    #[test]
+    fn load_that_does_not_cross_the_mesh_takes_only_from_the_uplink() {
+        let left = |path: [u32; 2], uplink: [u32; 2]| {
+            let [path, uplink] = [path, uplink].map(|pair| pair.map(Bitrate::mbit).into());
+            Room { path, uplink, in_use: true }.left() / 1e6
+        };
+        assert_eq!(left([54, 0], [1000, 80]), 54.0);
+        assert_eq!(left([54, 30], [1000, 110]), 24.0);
+        assert_eq!(left([54, 0], [100, 80]), 20.0);
     }
 
     #[test]

@@ -11,7 +11,8 @@ use super::Gateways;
 use crate::discovery::Discovery;
 use crate::mesh::Mesh;
 use crate::units::secs;
-use crate::{Bitrate, Time};
+use crate::wire::{ItemKind, Items, Uplink};
+use crate::{Bitrate, NodeId, Time};
 
 const RATE_MEMORY: Duration = secs(2);
 /// Clients all see the same load and move together. Each must move slowly, or they overshoot.
@@ -64,23 +65,48 @@ pub(super) struct Load {
     pub own: Meter,
     /// It can be negative, so that errors in timing cancel out.
     others: Average,
+    /// The part of that which crosses the mesh.
+    others_in_mesh: Average,
 }
 
 impl Load {
-    /// Takes the load that the gateway has just reported.
-    pub fn report(&mut self, now: Time, total: Bitrate) {
-        let others = total.bits_per_second() - self.own.rate().bits_per_second();
-        self.others.add(now, others, OTHERS_MEMORY);
+    /// Takes the load that the gateway has just reported, and the part that crosses the mesh.
+    pub fn report(&mut self, now: Time, total: Bitrate, in_mesh: Bitrate) {
+        let own = self.own.rate().bits_per_second();
+        self.others.add(now, total.bits_per_second() - own, OTHERS_MEMORY);
+        self.others_in_mesh.add(now, in_mesh.bits_per_second() - own, OTHERS_MEMORY);
     }
 
     pub fn others(&self) -> Bitrate {
         Bitrate::from_bits_per_second(self.others.get().max(0.0))
+    }
+
+    pub fn others_in_mesh(&self) -> Bitrate {
+        Bitrate::from_bits_per_second(self.others_in_mesh.get().max(0.0))
     }
 }
 
 impl Gateways {
     pub fn handle_uplink_bytes(&mut self, now: Time, total: u64) {
         self.carried.read(now, total);
+    }
+
+    pub fn handle_mesh_bytes(&mut self, now: Time, total: u64) {
+        self.meshed.get_or_insert_default().read(now, total);
+    }
+
+    /// A gateway that does not say how much of its load crosses the mesh is taken to mean all.
+    pub(super) fn note_load(
+        &mut self,
+        now: Time,
+        node: NodeId,
+        uplink: Option<&Uplink>,
+        items: &Items,
+    ) {
+        if let Some((known, uplink)) = self.known.get_mut(&node).zip(uplink) {
+            let in_mesh = items.get(ItemKind::MESH_LOAD).unwrap_or(uplink.load);
+            known.usage.load.report(now, uplink.load, in_mesh);
+        }
     }
 
     pub fn handle_gateway_bytes(
@@ -100,6 +126,7 @@ impl Gateways {
             }
         }
         self.balance_queues(mesh, discovery, any_busy);
+        self.tell_shares(mesh, any_busy);
     }
 }
 
@@ -113,14 +140,14 @@ mod tests {
         let (mut own_bytes, mut all_bytes, mut now) = (0, 0, Time(0));
         gateway.read(now, 0);
         client.own.read(now, 0);
-        client.report(now, gateway.rate());
+        client.report(now, gateway.rate(), gateway.rate());
         let second = |(own, others): (&u64, &u64)| {
             now = now + secs(1);
             own_bytes += own * 125_000;
             all_bytes += (own + others) * 125_000;
             gateway.read(now, all_bytes);
             client.own.read(now, own_bytes);
-            client.report(now, gateway.rate());
+            client.report(now, gateway.rate(), gateway.rate());
             client.others().bits_per_second() / 1e6
         };
         own.iter().zip(others).map(second).collect()

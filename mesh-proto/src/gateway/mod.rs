@@ -2,11 +2,13 @@
 //!
 //! It works on the [`Mesh`], and lets go of the packets whose searches wait for a gateway.
 
+mod absence;
 mod advert;
 mod balance;
 mod detour;
 mod gett;
 mod load;
+mod replies;
 mod table;
 mod tunnel;
 mod visit;
@@ -17,16 +19,19 @@ use std::time::Duration;
 use mesh_common::NodeTag;
 use mesh_common::tunnel::MAX_PEERS;
 
+use self::absence::Absence;
 use self::balance::Balance;
 pub use self::detour::Detour;
 use self::load::{Load, Meter};
+pub use self::replies::ReplyShares;
+use self::replies::{Shares, User};
 pub use self::tunnel::TunnelPeer;
 use crate::discovery::Discovery;
 use crate::io::GatewayEntry;
 use crate::mesh::Mesh;
 use crate::settings::MultipathMode;
-use crate::wire::{Items, Service, Stamp, Uplink};
-use crate::{Family, NodeId, Time, view};
+use crate::wire::{ItemKind, Items, Service, Stamp, Uplink};
+use crate::{Bitrate, Family, NodeId, Time, view};
 
 /// An advertisement with less life left is not passed on. Neighbours drop it at slightly different
 /// times, and would otherwise fetch it back from each other without end.
@@ -46,7 +51,7 @@ struct Known {
 }
 
 /// What this node has learned by using a gateway.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 struct Usage {
     /// When this node last told it that it is in use.
     visited: Option<Time>,
@@ -56,6 +61,9 @@ struct Usage {
     in_use: bool,
     load: Load,
     balance: Balance,
+    /// It can spread and carry replies, and how it was last asked to.
+    sprays_replies: bool,
+    told: Shares,
 }
 
 #[derive(Default)]
@@ -69,6 +77,10 @@ pub(crate) struct Gateways {
     decided: bool,
     /// This gateway's load.
     carried: Meter,
+    /// What its mesh links carry, if the driver says.
+    meshed: Option<Meter>,
+    users: BTreeMap<NodeId, User>,
+    absence: Absence,
     /// When each other gateway was last heard through the tunnel.
     heard: BTreeMap<NodeTag, Time>,
     /// The last visit from a node in `packet` mode.
@@ -125,6 +137,17 @@ impl Gateways {
     fn offer(&self) -> Option<Uplink> {
         let hears = self.heard.keys().take(MAX_PEERS).map(|tag| tag.0).collect();
         self.own.clone().map(|own| Uplink { load: self.carried.rate(), hears, ..own })
+    }
+
+    /// The items that go with that offer.
+    fn own_items(&self) -> Items {
+        let (_, meshed) = self.load();
+        meshed.iter().fold(Items::default(), |items, load| items.with(ItemKind::MESH_LOAD, load))
+    }
+
+    /// What this gateway's uplink carries, and how much of that can have crossed the mesh.
+    pub fn load(&self) -> (Bitrate, Option<Bitrate>) {
+        (self.carried.rate(), self.meshed.map(|meshed| meshed.rate().min(self.carried.rate())))
     }
 
     /// What the forwarding plane holds.

@@ -1,7 +1,5 @@
 //! Works out the forwarding plane's table of gateways.
 
-use std::time::Duration;
-
 use super::gett::{self, Room};
 use super::{Gateways, Uplink, Usage};
 use crate::discovery::Discovery;
@@ -9,16 +7,10 @@ use crate::io::{GatewayEntry, MAX_GATEWAYS, Write};
 use crate::mesh::Mesh;
 use crate::path::Score;
 use crate::settings::MultipathMode;
-use crate::units::millis;
 use crate::{Family, NodeId};
 
 /// The sum of the weights.
 const WHOLE: f64 = 1000.0;
-/// No flow is sprayed over two paths whose round trips differ by more. That is half of the time
-/// that a gateway waits for a packet one way, and leaves the rest for queues.
-const MAX_SKEW: Duration = millis(100);
-/// Round trips that differ by less count as equal.
-const SAME_DELAY: Duration = millis(8);
 
 /// A working gateway.
 struct Candidate<'a> {
@@ -39,27 +31,21 @@ impl Candidate<'_> {
 
     fn room(&self) -> Room {
         let bandwidth = self.score.map(|score| score.cost.bandwidth()).unwrap_or_default();
-        let ceiling = bandwidth.min(self.uplink.capacity);
-        Room { ceiling, others: self.usage.load.others(), in_use: self.usage.in_use }
+        let Usage { load, in_use, .. } = self.usage;
+        let uplink = (self.uplink.capacity, load.others());
+        Room { path: (bandwidth, load.others_in_mesh()), uplink, in_use: *in_use }
     }
 
     fn reaches(&self, other: &Self) -> bool {
         other.uplink.hears.contains(&self.node.tag().0)
     }
 
-    /// A sprayed flow runs at the delay of its longest path, but its sender sees that of the
-    /// designated one at the start. BBR keeps in flight only twice what the least delay calls for,
-    /// and starves if a carrier is much further away. A nearer carrier does no harm.
     fn carries_for(&self, designated: &Self) -> bool {
-        let delays = self.usage.balance.base.zip(designated.usage.balance.base);
-        self.reaches(designated)
-            && delays.is_some_and(|(own, other)| {
-                own <= other + other.max(SAME_DELAY) && own.abs_diff(other) <= MAX_SKEW
-            })
+        self.reaches(designated) && self.usage.balance.can_join(&designated.usage.balance)
     }
 
     /// Whether new flows are better designated to `other`. The designated gateway carries all of a
-    /// flow's replies, and all of it on the uplink, so it must be a strong one. Of two strong ones
+    /// flow on its uplink, and all that is not sprayed, so it must be a strong one. Of two strong ones
     /// it is the one that both can carry for.
     fn defers_to(&self, other: &Self, strong: f64) -> bool {
         let covered = |family| other.uplink.serves(family) || !self.uplink.serves(family);
@@ -93,10 +79,12 @@ impl Gateways {
         entries.truncate(MAX_GATEWAYS);
         let table = (mode, entries);
         if self.written.as_ref() != Some(&table) {
-            self.written = Some(table.clone());
+            let before = self.written.replace(table.clone()).map(|(_, entries)| entries);
+            self.absence.note_change(mesh.ctx.now, &before.unwrap_or_default(), &table.1);
             mesh.ctx.write(Write::SetGateways(table.0, table.1));
             discovery.release_outbound(mesh, self.entries());
         }
+        self.tell_shares(mesh, false);
     }
 
     /// The gateways that belong in the table, best first, with weights that add up to 1.
@@ -184,6 +172,7 @@ mod tests {
     use super::*;
     use crate::Time;
     use crate::path::tests::node;
+    use crate::units::millis;
 
     /// For two gateways with these weights and round trips: who carries for each, and whether it
     /// gets flows.

@@ -174,7 +174,7 @@ impl Node {
             Some((_, Some(next))) => self.mesh.send(next, (visit, appendix)),
             Some((back, None)) => {
                 self.learn(back.clone(), (&visit.report, &appendix), Via::Visit);
-                self.gateways.welcome(&mut self.mesh, label, back, &visit);
+                self.gateways.welcome(&mut self.mesh, label, back, (&visit, &appendix));
             }
             None => {}
         }

@@ -101,6 +101,7 @@ impl Node {
             Want::Route(key) if key.class != Class::DEFAULT => {
                 node.policies.policy_miss(&mut node.mesh, key)
             }
+            Want::Address(address) if node.gateways.refuse(&mut node.mesh, address) => {}
             _ => node.discovery.handle_miss(&mut node.mesh, want, node.gateways.entries()),
         });
     }

@@ -1,6 +1,7 @@
 //! The node: it holds the layers, hands each input to the right one, and carries news between them.
 
 mod frames;
+mod gateways;
 mod inputs;
 mod news;
 mod restart;

@@ -13,6 +13,8 @@ impl Capabilities {
     pub const NONE: Self = Self(0);
     /// It keeps appendices, joins split messages and forwards bulletins.
     pub const ITEMS: Self = Self(1);
+    /// As a gateway, it spreads replies over other gateways, and carries their replies.
+    pub const SPRAYS_REPLIES: Self = Self(8);
 
     /// What every node of this release has, whatever its driver.
     pub(crate) const PROTOCOL: Self = Self::ITEMS;
@@ -39,6 +41,13 @@ impl BitOr for Capabilities {
 /// What an item means. No number is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ItemKind(pub u8);
+
+impl ItemKind {
+    /// In an advertisement or a status: the part of the gateway's load that crosses the mesh.
+    pub const MESH_LOAD: Self = Self(16);
+    /// In a visit: the gateways, by tag and weight, over which replies are to be spread.
+    pub const REPLY_SHARES: Self = Self(17);
+}
 
 /// Typed, length-prefixed statements. They stay the bytes that their author wrote.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! End-to-end tests of the real binary, one module for each topic. They share a binary to save
 //! link time.
 
+mod black_holes;
 mod commands;
 mod congestion;
 mod control;
@@ -12,6 +13,7 @@ mod hardship;
 mod interfaces;
 mod lab;
 mod later;
+mod leaks;
 mod metrics;
 mod monitoring;
 mod multipath;
@@ -29,4 +31,5 @@ mod startup;
 mod state_file;
 mod strangers;
 mod tuning;
+mod uplink_load;
 mod uplinks;

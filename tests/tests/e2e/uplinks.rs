@@ -8,7 +8,7 @@ use mesh_lab::{
 };
 
 /// A node and its one gateway, not started yet.
-fn one_gateway(lab: &Lab) -> (Node, Node, Uplink, Host) {
+pub fn one_gateway(lab: &Lab) -> (Node, Node, Uplink, Host) {
     let [s, gateway] = lab.nodes(["s", "gateway"]);
     lab.link(&s, &gateway);
     let uplink = lab.outside().uplink(&gateway);
@@ -17,7 +17,7 @@ fn one_gateway(lab: &Lab) -> (Node, Node, Uplink, Host) {
 
 /// Waits until new connections from `client` show the uplink's addresses, in both families.
 #[track_caller]
-fn wait_leaves_by(client: &Host, server: &Host, uplink: &Uplink) {
+pub fn wait_leaves_by(client: &Host, server: &Host, uplink: &Uplink) {
     for (to, public) in [(server, uplink.public.address), (&server.v6(), uplink.public.ipv6)] {
         wait_until(&format!("{} leaves by {public}", client.name), || {
             client.try_connect(to, millis(500)).is_ok_and(|opened| opened.source == public)
@@ -160,7 +160,7 @@ fn source_prefix_leaves_by_its_own_gateway_untranslated() {
 fn flushed_nat_and_rules_are_put_back_and_down_removes_them() {
     let lab = Lab::new();
     let (s, gateway, uplink, server) = one_gateway(&lab);
-    let state = || ["nft list ruleset", "ip rule", "ip -6 rule"].map(|line| gateway.run(line));
+    let state = || ["nft -s list ruleset", "ip rule", "ip -6 rule"].map(|line| gateway.run(line));
     let before = state();
     lab.start();
     wait_leaves_by(&s, &server, &uplink);
@@ -169,7 +169,7 @@ fn flushed_nat_and_rules_are_put_back_and_down_removes_them() {
     for damage in ["flush ruleset", "flush chain inet mesh-ctl translate"] {
         gateway.nft(damage);
         wait_until("the table is back", || {
-            gateway.try_run("nft list ruleset").stdout == running[0]
+            gateway.try_run("nft -s list ruleset").stdout == running[0]
         });
     }
     gateway.wait_for_log("put back the nftables table");

@@ -5,15 +5,18 @@ mod tunnel;
 use std::time::Duration;
 
 use anyhow::Result;
+use mesh_client::UplinkStatus;
 use mesh_datapath::{DropReason, GatewayStats};
+use mesh_proto::LinkLabel;
 use mesh_proto::event::EventKind;
+use tokio::sync::watch::Sender;
 use tokio::task::spawn_local;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
-use super::Handle;
+use super::{Daemon, Handle};
 use crate::config::{Config, TUNNEL};
-use crate::gateway::{self, Audit, Ruleset, Table, Watch, meter};
-use crate::host::{MESH0, Netlink};
+use crate::gateway::{self, Audit, Ruleset, Table, Watch, meter::Meter};
+use crate::host::Netlink;
 
 /// How often counts are read and decisions are carried out.
 const TICK: Duration = Duration::from_millis(250);
@@ -22,7 +25,7 @@ const IDLE_TICK: Duration = Duration::from_secs(1);
 /// The time between readings of the uplink's routes and of our rules.
 const AUDIT: Duration = Duration::from_secs(2);
 /// The least time between runs of nft, however often other programs change their own tables.
-const PAUSE: Duration = Duration::from_millis(500);
+const PAUSE: Duration = Duration::from_millis(250);
 
 /// Sets a gateway up, or removes what is left of one if this node is none.
 pub async fn start(handle: &Handle, netlink: &Netlink, config: &Config) -> Result<()> {
@@ -31,15 +34,18 @@ pub async fn start(handle: &Handle, netlink: &Netlink, config: &Config) -> Resul
         handle.with(|daemon| daemon.node.set_uplink(daemon.now(), None));
         return gateway::remove(netlink, config).await;
     };
-    match Table::install(Ruleset::new(config, section)).await {
+    let mut watch = Watch::new(netlink, config, section).await?;
+    watch.read_uplink(config, &handle.with(|daemon| daemon.links.clone())).await;
+    let (ruleset, wanted) = tokio::sync::watch::channel(watch.ruleset());
+    match Table::install(wanted).await {
         Ok(table) => drop(spawn_local(keep_table(table, handle.clone()))),
         Err(error) if section.nat => return Err(error),
         Err(error) => tracing::info!("running without an nftables table: {}", error.root_cause()),
     }
-    let mut watch = Watch::new(netlink, config, section).await?;
-    watch.read_uplink(handle.with(|daemon| daemon.index_of(&section.uplink))).await;
-    watch.steer(handle.with(|daemon| daemon.index_of(MESH0))).await?;
-    spawn_local(follow_uplink(watch, section.uplink.clone(), handle.clone()));
+    watch.has_table = !ruleset.is_closed();
+    watch.steer().await?;
+    handle.with(|daemon| daemon.uplink = Some(watch.status()));
+    spawn_local(follow_uplink(watch, ruleset, handle.clone()));
     tunnel::start(handle, netlink)
 }
 
@@ -63,26 +69,33 @@ async fn keep_table(mut table: Table, handle: Handle) {
     }
 }
 
-async fn follow_uplink(mut watch: Watch, uplink: String, handle: Handle) {
+async fn follow_uplink(mut watch: Watch, ruleset: Sender<Ruleset>, handle: Handle) {
     let mut changes = handle.changes();
     let mut audit_due = Instant::now() + AUDIT;
     loop {
+        let due =
+            watch.due().into_iter().map(Instant::from).fold(Instant::now() + TICK, Instant::min);
         let audit = tokio::select! {
-            () = watch.probe() => true,
+            () = watch.changed() => true,
             _ = changes.changed() => true,
-            () = sleep(TICK) => Instant::now() >= audit_due,
+            () = sleep_until(due) => Instant::now() >= audit_due,
         };
         if audit {
             audit_due = Instant::now() + AUDIT;
-            watch.read_uplink(handle.with(|daemon| daemon.index_of(&uplink))).await;
+            let (config, links) =
+                handle.with(|daemon| (daemon.config().clone(), daemon.links.clone()));
+            watch.read_uplink(&config, &links).await;
+            ruleset.send_if_modified(|old| std::mem::replace(old, watch.ruleset()) != *old);
+            handle.with(|daemon| daemon.problems.set("overlap", watch.overlap(&daemon.node)));
         }
+        watch.poll();
         let rerouted = handle.with(|daemon| {
             daemon.problems.set("uplink", watch.problem());
-            let (now, section) = (daemon.now(), daemon.store.config().gateway.as_ref());
-            section.is_some_and(|section| watch.decide(now, &mut daemon.node, section))
+            daemon.uplink = Some(watch.status());
+            watch.decide(daemon.now(), &mut daemon.node)
         });
         if rerouted || audit {
-            let steered = watch.steer(handle.with(|daemon| daemon.index_of(MESH0))).await;
+            let steered = watch.steer().await;
             handle.with(|daemon| {
                 if matches!(steered, Ok(true)) {
                     let reason = "another program had changed them; put back the routing rules";
@@ -96,6 +109,7 @@ async fn follow_uplink(mut watch: Watch, uplink: String, handle: Handle) {
 
 /// Reads the byte counts that the weights depend on.
 async fn count_bytes(handle: Handle, netlink: Netlink) {
+    let mut meter = Meter::default();
     loop {
         let (choices, uplink, tunnel) = handle.with(|daemon| {
             let total =
@@ -106,9 +120,30 @@ async fn count_bytes(handle: Handle, netlink: Netlink) {
                 daemon.config().gateway.as_ref().and_then(|it| daemon.index_of(&it.uplink));
             (totals.len(), uplink, daemon.index_of(TUNNEL))
         });
-        if let Some(total) = meter::carried(&netlink, uplink, tunnel).await {
-            handle.with(|daemon| daemon.node.handle_uplink_bytes(daemon.now(), total));
+        if let Some(uplink) = uplink {
+            let links = handle.with(|daemon| {
+                let labels = daemon.node.neighbors().into_iter().map(|link| LinkLabel(link.label));
+                Vec::from_iter(labels.filter_map(|label| daemon.datapath.counters(label)))
+            });
+            if let Some(totals) = meter.read(&netlink, (uplink, tunnel), &links).await {
+                handle.with(|daemon| {
+                    daemon.node.handle_uplink_bytes(daemon.now(), totals.uplink);
+                    daemon.node.handle_mesh_bytes(daemon.now(), totals.mesh);
+                });
+            }
         }
         sleep(if choices > 1 || uplink.is_some() { TICK } else { IDLE_TICK }).await;
+    }
+}
+
+impl Daemon {
+    pub(super) fn uplink_status(&self) -> Option<UplinkStatus> {
+        let (load, in_mesh) = self.node.uplink_load();
+        Some(UplinkStatus {
+            load_mbit: load.bits_per_second() / 1e6,
+            mesh_load_mbit: in_mesh.unwrap_or(load).bits_per_second() / 1e6,
+            users: self.node.gateway_users(),
+            ..self.uplink.clone()?
+        })
     }
 }
