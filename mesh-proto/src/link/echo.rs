@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::Time;
 use crate::units::millis;
 
+/// The least time-out, unless echoes follow each other faster.
 const MIN_TIMEOUT: Duration = millis(30);
 /// A later reply still proves the link, so this bounds only how long a break goes unnoticed.
 const MAX_TIMEOUT: Duration = millis(250);
@@ -17,6 +18,8 @@ const QUEUED: Duration = millis(10);
 const REMEMBERED: usize = 64;
 /// How many echoes the loss is averaged over.
 const LOSS_WINDOW: f64 = 32.0;
+/// How many echoes a first guess at the loss is worth, and what is left of that after each.
+const GUESS: (f64, f64) = (4.0, 0.8);
 
 #[derive(Debug)]
 struct Sent {
@@ -35,26 +38,33 @@ pub(super) struct Echoes {
     timed_at: Option<Time>,
     /// The round trip with empty queues, in seconds.
     floor: Option<f64>,
-    /// The share of echoes lost while the link worked.
-    loss: f64,
+    /// The echoes lost and sent while the link worked, of which old ones count for less.
+    lost: f64,
+    counted: f64,
+    samples: i32,
     pub sent: u64,
 }
 
 impl Echoes {
     pub fn timeout(&self) -> Duration {
+        self.timeout_from(MIN_TIMEOUT)
+    }
+
+    fn timeout_from(&self, least: Duration) -> Duration {
         self.round_trip.map_or(MAX_TIMEOUT, |(mean, deviation)| {
-            Duration::from_secs_f64(mean + 4.0 * deviation).clamp(MIN_TIMEOUT, MAX_TIMEOUT)
+            Duration::from_secs_f64(mean + 4.0 * deviation).clamp(least, MAX_TIMEOUT)
         })
     }
 
-    pub fn send(&mut self, now: Time, nonce: u32) {
+    /// `gap` is the time between echoes while the link is in doubt.
+    pub fn send(&mut self, now: Time, nonce: u32, gap: Duration) {
         if self.unanswered.len() == REMEMBERED {
             self.unanswered.pop_front();
         }
         self.unanswered.push_back(Sent {
             nonce,
             at: Some(now),
-            deadline: Some(now + self.timeout()),
+            deadline: Some(now + self.timeout_from(MIN_TIMEOUT.min(gap * 3 / 2))),
         });
         self.sent += 1;
     }
@@ -78,10 +88,16 @@ impl Echoes {
         }
         self.unanswered.drain(..=skipped);
         if working && !queued {
-            (0..skipped).for_each(|_| self.loss += (1.0 - self.loss) / LOSS_WINDOW);
-            self.loss -= self.loss / LOSS_WINDOW;
+            (0..=skipped).for_each(|echo| self.count(echo < skipped));
         }
         true
+    }
+
+    fn count(&mut self, lost: bool) {
+        let kept = 1.0 - LOSS_WINDOW.recip();
+        self.lost = self.lost * kept + f64::from(u8::from(lost));
+        self.counted = self.counted * kept + 1.0;
+        self.samples = (self.samples + 1).min(100);
     }
 
     fn time(&mut self, sample: f64) {
@@ -119,13 +135,16 @@ impl Echoes {
     }
 
     /// The part of the round trip that is spent in queues.
-    pub fn queueing(&self) -> Duration {
-        let above = self.round_trip.zip(self.floor).map_or(0.0, |((mean, _), floor)| mean - floor);
+    pub fn queueing(&self, now: Time) -> Duration {
+        let lately = self.round_trip.filter(|_| self.was_timed_within(now, STALE));
+        let above = lately.zip(self.floor).map_or(0.0, |((mean, _), floor)| mean - floor);
         Duration::from_secs_f64(above.max(0.0))
     }
 
-    pub fn loss(&self) -> f64 {
-        self.loss
+    /// The share of echoes lost while the link worked. `guess` stands in while there are few.
+    pub fn loss(&self, guess: f64) -> f64 {
+        let weight = GUESS.0 * GUESS.1.powi(self.samples);
+        (self.lost + guess * weight) / (self.counted + weight)
     }
 }
 
@@ -136,7 +155,7 @@ mod tests {
     #[test]
     fn an_echo_is_lost_once_and_a_late_reply_still_counts() {
         let mut echoes = Echoes::default();
-        echoes.send(Time(0), 7);
+        echoes.send(Time(0), 7, MIN_TIMEOUT);
         assert_eq!([249_000, 250_000, 300_000].map(|at| echoes.expire(Time(at))), [0, 1, 0]);
         assert!(!echoes.answer(Time(400_000), 8, true));
         assert!(echoes.answer(Time(400_000), 7, true));
@@ -147,18 +166,18 @@ mod tests {
     fn echoes_lost_before_a_queued_one_do_not_make_a_link_lossy() {
         for (round_trip, lossy) in [(1_000, true), (40_000, false)] {
             let mut echoes = Echoes::default();
-            echoes.send(Time(0), 0);
+            echoes.send(Time(0), 0, MIN_TIMEOUT);
             echoes.answer(Time(1_000), 0, true);
-            (1..=4).for_each(|nonce| echoes.send(Time(50_000), nonce));
+            (1..=4).for_each(|nonce| echoes.send(Time(50_000), nonce, MIN_TIMEOUT));
             echoes.answer(Time(50_000 + round_trip), 4, true);
-            assert_eq!(echoes.loss() > 0.0, lossy);
+            assert_eq!(echoes.loss(0.0) > 0.0, lossy);
         }
     }
 
     #[test]
     fn a_stall_is_neither_loss_nor_delay() {
         let mut echoes = Echoes::default();
-        echoes.send(Time(0), 7);
+        echoes.send(Time(0), 7, MIN_TIMEOUT);
         echoes.excuse(millis(900));
         assert_eq!(echoes.expire(Time(1_000_000)), 0);
         assert!(echoes.answer(Time(1_000_000), 7, true));

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use mesh_common::{Dbm, LinkLabel};
-use rand::Rng;
 
-use super::{Links, Probe};
+use super::Links;
 use crate::context::Context;
 use crate::path::Hop;
 use crate::rule::{LinkFacts, NodeFacts};
@@ -55,7 +54,7 @@ impl Links {
     /// Sends one echo over a link whose delay is out of date, as an idle link's is. Returns whether
     /// the delay is as well known as it will be.
     pub fn time_link(&mut self, ctx: &mut Context, label: LinkLabel) -> bool {
-        let Some(link) = self.table.get_mut(label) else { return true };
+        let Some(link) = self.table.get(label) else { return true };
         let now = ctx.now;
         let since_last = now - link.last_echo;
         let lost = link.failures.run() > 0 && since_last < DELAY_LIFETIME;
@@ -64,11 +63,7 @@ impl Links {
         } else if link.echoes.next_deadline().is_some() || since_last < RETRY_GAP {
             return false;
         }
-        let nonce = ctx.rng.random();
-        link.last_echo = now;
-        link.echoes.send(now, nonce);
-        let there_and_back = [label, link.peer.label];
-        self.send_probe(ctx, &there_and_back, &Probe::Echo { link: label, nonce }, 0);
+        self.send_echo(ctx, label);
         self.review_link(ctx, label);
         false
     }

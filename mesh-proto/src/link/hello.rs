@@ -4,20 +4,31 @@ use std::time::Duration;
 
 use mesh_common::LinkLabel;
 
-use super::Links;
+use super::{Link, Links};
 use crate::context::{Context, Timer};
 use crate::event::Counter;
 use crate::io::Port;
-use crate::units::{Bucket, millis};
+use crate::units::{Bucket, millis, secs};
 use crate::wire::{Appendix, Beacon, Capabilities, Choice, Heard, Hello, Items, Message, Parcel};
-use crate::{Mac, PortId, Time};
+use crate::{Bitrate, Mac, PortId, Time};
 
 /// The time between hellos just after a change.
 const FAST_INTERVAL: Duration = millis(100);
 /// How many fast hellos introduce a node to a new neighbour.
 const INTRODUCTION: u32 = 12;
+/// After a change, the gap between hellos grows from this by a fifth of the time that has passed.
+const LIVELY_INTERVAL: Duration = secs(1);
+const CALMING: u32 = 5;
 /// The time between beacons while a neighbour asks for them and their budget lasts.
-const BEACON_INTERVAL: Duration = millis(66);
+const BEACON_INTERVAL: Duration = millis(22);
+/// On a radio, the time that each node in range adds to that. Beacons that collide would be taken
+/// for the link's own loss, so they keep to about 2% of the air at the basic rate.
+const BEACON_TURN: Duration = millis(7);
+const BASIC_RATE: Bitrate = Bitrate::mbit(6);
+/// The budget, and the time in which one beacon of it comes back.
+const BEACONS: (u32, Duration) = (800, millis(1500));
+/// A link with packets this close together is worth measuring all the time, by beacons this often.
+const WORTH_BEACONS: (Duration, Duration) = (millis(50), millis(700));
 /// Above this many neighbours on a port, hellos slow down in proportion.
 const CROWD: usize = 12;
 /// The most neighbours in one hello, which keeps it below 1,200 bytes.
@@ -34,6 +45,8 @@ pub(super) struct PortState {
     /// Enough for one whole estimate. Links that never settle get only a trickle after that.
     beacon_budget: Bucket,
     last_sent: Time,
+    /// When a neighbour or a link last came or went.
+    changed: Time,
 }
 
 impl Links {
@@ -52,15 +65,16 @@ impl Links {
                     turn: 0,
                     fast_left: 0,
                     fast_budget,
-                    beacon_budget: Bucket::new(2, 1000),
+                    beacon_budget: Bucket::every(BEACONS.1, BEACONS.0),
                     last_sent: Time::NEVER,
+                    changed: ctx.now,
                 };
                 self.ports.insert(id, state);
                 true
             }
         };
         if introduce {
-            self.hurry_hellos(ctx, id, INTRODUCTION);
+            self.stir(ctx, id, INTRODUCTION);
         }
         for label in self.table.on_port(id) {
             self.review_link(ctx, label);
@@ -80,12 +94,20 @@ impl Links {
         if let Some(link) = self.table.find(port, mac).and_then(|label| self.table.get_mut(label)) {
             link.peer_restarted();
         }
-        self.hurry_hellos(ctx, port, INTRODUCTION);
+        self.stir(ctx, port, INTRODUCTION);
+    }
+
+    /// Hurries `count` hellos, and keeps the next ones lively, since one change often brings more.
+    pub(super) fn stir(&mut self, ctx: &mut Context, port: PortId, count: u32) {
+        if let Some(state) = self.ports.get_mut(&port) {
+            state.changed = ctx.now;
+        }
+        self.hurry_hellos(ctx, port, count);
     }
 
     /// Sends the next `count` hellos on `port` soon, because neighbours should hear of a change.
     pub(super) fn hurry_hellos(&mut self, ctx: &mut Context, port: PortId, count: u32) {
-        let gap = self.crowded(port, FAST_INTERVAL.min(ctx.settings.links.hello_interval));
+        let gap = self.crowded(ctx, port, FAST_INTERVAL.min(ctx.settings.links.hello_interval));
         let Some(state) = self.ports.get_mut(&port) else { return };
         state.fast_left = state.fast_left.max(count);
         let soon = ctx.now + ctx.jitter(gap, 0.0, 0.3);
@@ -100,8 +122,23 @@ impl Links {
         }
     }
 
-    fn crowded(&self, port: PortId, interval: Duration) -> Duration {
-        interval.mul_f64((self.table.on_port(port).len() as f64 / CROWD as f64).max(1.0))
+    /// Has each port's next hello follow its last as closely as after a change.
+    pub fn hello_soon(&mut self, ctx: &mut Context) {
+        for (port, state) in &self.ports {
+            let gap = self.crowded(ctx, *port, LIVELY_INTERVAL);
+            let due = (state.last_sent + gap).max(ctx.now + ctx.jitter(LIVELY_INTERVAL, 0.2, 0.8));
+            ctx.wake_by(Timer::Hello(*port), due);
+        }
+    }
+
+    /// The links that hellos speak of. A neighbour that has long been silent has been told.
+    fn listed(&self, now: Time, port: PortId) -> impl Iterator<Item = &Link> {
+        let gone = move |link: &Link| link.hold.down && now - link.last_heard > link.patience() * 3;
+        self.table.iter().filter(move |link| link.port == port && !gone(link))
+    }
+
+    fn crowded(&self, ctx: &Context, port: PortId, interval: Duration) -> Duration {
+        interval.mul_f64((self.listed(ctx.now, port).count() as f64 / CROWD as f64).max(1.0))
     }
 
     pub fn send_hello(
@@ -111,18 +148,18 @@ impl Links {
         choices: Vec<Choice>,
         items: Items,
     ) {
-        let interval = self.crowded(id, ctx.settings.links.hello_interval);
-        let Some(state) = self.ports.get_mut(&id).filter(|state| state.port.carrier) else {
-            return;
-        };
+        let Some(state) = self.ports.get(&id).filter(|state| state.port.carrier) else { return };
         let now = ctx.now;
+        let lively = LIVELY_INTERVAL.max((now - state.changed) / CALMING);
+        let interval = self.crowded(ctx, id, lively.min(ctx.settings.links.hello_interval));
+        let mut heard: Vec<Heard> =
+            self.listed(now, id).map(|it| it.heard(now, &state.port)).collect();
+        let Some(state) = self.ports.get_mut(&id) else { return };
         (state.sequence, state.last_sent) = (state.sequence.wrapping_add(1), now);
         if state.fast_left > 0 {
             state.fast_budget.take(now);
             state.fast_left -= 1;
         }
-        let links = self.table.iter().filter(|link| link.port == id);
-        let mut heard: Vec<Heard> = links.map(|link| link.heard(now, &state.port)).collect();
         if heard.len() > MAX_LISTED {
             state.turn = (state.turn + MAX_LISTED) % heard.len();
             heard.rotate_left(state.turn);
@@ -153,11 +190,25 @@ impl Links {
         let Some(ready) = self.ports.get(&port).map(|it| it.beacon_budget.ready_at()) else {
             return;
         };
-        if self.table.iter().any(|link| link.port == port && link.wants_beacons(ctx)) {
-            let gap = self.crowded(port, BEACON_INTERVAL);
+        let links = || self.table.iter().filter(|link| link.port == port);
+        if links().any(|link| link.wants_beacons(ctx)) {
+            let gap = self.beacon_gap(ctx, port);
             let due = ctx.now.max(ready) + ctx.jitter(gap, 0.8, 1.2);
             ctx.wake_by(Timer::Beacon(port), due);
         }
+        if links().any(|link| link.is_active() && link.traffic.packet_gap() < WORTH_BEACONS.0) {
+            let gap = ctx.jitter(WORTH_BEACONS.1, 0.8, 1.2);
+            ctx.wake_within(Timer::Beacon(port), gap);
+        }
+    }
+
+    fn beacon_gap(&self, ctx: &Context, id: PortId) -> Duration {
+        let least = self.crowded(ctx, id, BEACON_INTERVAL);
+        let Some(port) = self.port(id).filter(|port| port.channel.is_some()) else { return least };
+        let rates = || self.listed(ctx.now, id).map(|link| link.bitrate(ctx, port));
+        let rate = rates().max().unwrap_or(BASIC_RATE).clamp(Bitrate::mbit(1), BASIC_RATE);
+        let turn = BEACON_TURN.mul_f64(BASIC_RATE.bits_per_second() / rate.bits_per_second());
+        least.max(turn * (rates().count() as u32 + 1))
     }
 
     pub fn send_beacon(&mut self, ctx: &mut Context, port: PortId) {

@@ -13,6 +13,8 @@ mod hold;
 mod mtu;
 mod parts;
 mod probe;
+mod pulse;
+mod readings;
 mod review;
 mod send;
 mod signal;

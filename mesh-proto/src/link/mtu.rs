@@ -15,6 +15,10 @@ const MAX_ROUNDS: u32 = 40;
 const PROOFS: u32 = 5;
 /// The pause after a round, as a multiple of its airtime.
 const REST: u32 = 100;
+/// A search whose smallest probes have not come back in this many rounds has a dead link.
+const HOPELESS: u32 = 4;
+/// The bytes sent that pay for a check, at a hundred times its cost.
+const WORTH_A_CHECK: u64 = 320_000;
 /// Where a search starts. A link that carries less is broken.
 const SMALLEST: u16 = 256;
 
@@ -34,17 +38,34 @@ pub(super) struct MtuProbe {
     search: Option<Search>,
     next: Time,
     rested: Time,
+    /// What has been sent since the last check, and whether its packets were large.
+    at_stake: u64,
+    sent_large: bool,
 }
 
 impl MtuProbe {
     pub fn new(found: Option<u16>) -> Self {
-        Self { found, claimed: 0, search: None, next: Time::NEVER, rested: Time::NEVER }
+        let (next, rested) = (Time::NEVER, Time::NEVER);
+        Self { found, claimed: 0, search: None, next, rested, at_stake: 0, sent_large: false }
+    }
+
+    pub fn sent(&mut self, packets: u64, bytes: u64) {
+        self.at_stake = self.at_stake.saturating_add(bytes);
+        self.sent_large |= bytes > packets.saturating_mul(SMALLEST.into());
+    }
+
+    /// Packets may have vanished from a link that works, as they would if its MTU had shrunk.
+    pub fn suspect(&mut self) {
+        if self.sent_large {
+            self.at_stake = self.at_stake.saturating_add(WORTH_A_CHECK / 2);
+        }
     }
 
     /// When the next round is due. An idle link is checked only once for each size it claims.
     pub fn due(&self, claimed: u16, active: bool) -> Option<Time> {
+        let worth = active && (self.at_stake >= WORTH_A_CHECK || self.found.is_some());
         match claimed == self.claimed {
-            true => (active || self.search.is_some()).then_some(self.next.max(self.rested)),
+            true => (worth || self.search.is_some()).then_some(self.next.max(self.rested)),
             false => Some(Time::NEVER),
         }
     }
@@ -57,7 +78,8 @@ impl MtuProbe {
         let search = self.search.get_or_insert(Search { rounds: 0, passed: SMALLEST, proofs: 0 });
         search.rounds += 1;
         self.next = now + ROUND;
-        if busy || search.rounds > MAX_ROUNDS {
+        let silent = (search.passed, search.proofs) == (SMALLEST, 0);
+        if busy || search.rounds > if silent { PLAIN_ROUNDS + HOPELESS } else { MAX_ROUNDS } {
             self.finish(now, self.found);
             return Vec::new();
         }
@@ -89,7 +111,7 @@ impl MtuProbe {
     }
 
     fn finish(&mut self, now: Time, found: Option<u16>) {
-        (self.found, self.search) = (found, None);
+        (self.found, self.search, self.at_stake, self.sent_large) = (found, None, 0, false);
         self.next = now + if found.is_none() { RECHECK.0 } else { RECHECK.1 };
     }
 }

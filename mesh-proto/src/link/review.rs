@@ -38,6 +38,7 @@ impl Links {
     pub(super) fn break_link(&mut self, ctx: &mut Context, label: LinkLabel, reason: impl Display) {
         let Some(link) = self.table.get_mut(label).filter(|link| !link.hold.down) else { return };
         link.hold.broke(ctx.now);
+        link.pulse.end_doubt();
         link.traffic.write_off(link.failures.lost_echoes);
         let port = link.port;
         self.link_event(ctx, EventKind::LinkBroken, label, reason);
@@ -116,7 +117,7 @@ impl Links {
         let Some(link) = self.table.get_mut(label) else { return };
         let port = link.port;
         // A receipt from a link that is still quiet gives the neighbour an exact start for its sums.
-        let receipt = (old == LinkState::Pending).then(|| link.traffic.receipt(ctx.now));
+        let receipt = (old == LinkState::Pending).then(|| link.traffic.receipt());
         let news = match (old, new) {
             (_, LinkState::Pending) => None,
             (_, LinkState::Down) if link.hold.down => None,
@@ -144,7 +145,7 @@ impl Links {
         if let Some(receipt) = receipt {
             self.send(ctx, label, receipt);
         }
-        self.hurry_hellos(ctx, port, REPEATS);
+        self.stir(ctx, port, REPEATS);
     }
 
     fn weakness_changed(&mut self, ctx: &mut Context, label: LinkLabel, weak: bool) {

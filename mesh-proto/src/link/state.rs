@@ -10,6 +10,7 @@ use super::delivery::Delivery;
 use super::echo::Echoes;
 use super::hold::HoldDown;
 use super::mtu::MtuProbe;
+use super::pulse::Pulse;
 use super::signal::Signal;
 use super::stability::Stability;
 use super::traffic::Traffic;
@@ -23,8 +24,8 @@ use crate::{Bitrate, Ett, Mac, NodeId, PortId, Time};
 /// How many hellos in a row may leave us out before the link counts as one-way. A neighbour that
 /// has restarted needs a moment to hear us again.
 const MAX_UNLISTED: u32 = 15;
-/// The fewest tries that a radio is taken to give a unicast frame.
-const UNICAST_TRIES: i32 = 5;
+/// The share of echoes that a link is taken to lose at least, while receipts show lost packets.
+const LOSSY: f64 = 0.2;
 
 pub(super) struct Link {
     pub label: LinkLabel,
@@ -37,6 +38,7 @@ pub(super) struct Link {
     pub drained: bool,
     pub delivery: Delivery,
     pub echoes: Echoes,
+    pub pulse: Pulse,
     pub traffic: Traffic,
     pub failures: Failures,
     pub signal: Signal,
@@ -89,6 +91,7 @@ impl Link {
             drained: false,
             delivery: Delivery::default(),
             echoes: Echoes::default(),
+            pulse: Pulse::default(),
             traffic: Traffic::new(0),
             failures: Failures::default(),
             signal: Signal::default(),
@@ -223,7 +226,7 @@ impl Link {
         fresh(self.busy, ctx.now).or_else(|| {
             let hop = self.hop.filter(|_| self.is_active())?;
             let rate = self.traffic.rate(ctx.now);
-            Some(car::own_congestion(rate, hop.ett.bandwidth(), self.echoes.queueing()))
+            Some(car::own_congestion(rate, hop.ett.bandwidth(), self.echoes.queueing(ctx.now)))
         })
     }
 
@@ -233,10 +236,10 @@ impl Link {
 
     /// The failures in a row that would break the link now.
     pub fn failure_threshold(&self, ctx: &Context) -> u32 {
-        let arrives = |ratio: Option<f64>| 1.0 - (1.0 - ratio.unwrap_or(1.0)).powi(UNICAST_TRIES);
-        let expected_loss = 1.0 - arrives(self.delivery.ratio()) * arrives(self.peer.delivery);
-        let congestion = self.congestion(ctx).unwrap_or(0.0);
-        car::threshold(&ctx.settings.car, congestion, expected_loss.max(self.echoes.loss()))
+        // Until echoes show how well retries work, they are taken to fare as hellos do.
+        let usual = self.echoes.loss(1.0 - self.etx().unwrap_or(1.0).recip());
+        let loss = if self.pulse.is_lossy(ctx.now) { usual.max(LOSSY) } else { usual };
+        car::threshold(&ctx.settings.car, self.congestion(ctx).unwrap_or(0.0), loss)
     }
 
     pub fn judge(&self) -> LinkState {
@@ -304,6 +307,7 @@ impl Link {
     pub fn excuse(&mut self, now: Time, stall: Duration) {
         self.last_heard = (self.last_heard + stall).min(now);
         self.echoes.excuse(stall);
+        self.pulse.excuse(now, stall);
         if stall > self.peer.hello_interval {
             self.delivery.restart();
         }

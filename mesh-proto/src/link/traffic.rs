@@ -10,14 +10,15 @@ use crate::wire::Receipt;
 
 /// The window of the byte rate.
 const WINDOW: Duration = secs(1);
-/// The time between receipts while packets arrive, and once they have stopped. Two must fit into
-/// the shortest run of lost echoes that breaks a link, or a queue that has just filled breaks it.
-const RECEIPT_GAPS: (Duration, Duration) = (millis(45), millis(500));
+/// The gap between packets is taken over this many, or over this time if they are fewer.
+const GAP_SPAN: (u64, Duration) = (32, secs(4));
+/// A routine echo and receipt are due after so many packets and so much time, by either pair.
+const ROUTINE: [(u64, Duration); 2] = [(128, millis(100)), (8, secs(10))];
 
 #[derive(Debug)]
 pub(super) struct Traffic {
     pub counters: LinkCounters,
-    /// The readings of the last [`WINDOW`], and one before it.
+    /// The readings of the last [`WINDOW`] or [`GAP_SPAN`], and one before it.
     history: VecDeque<(Time, LinkCounters)>,
     /// The neighbour's last receipt.
     acknowledged: Option<u64>,
@@ -29,7 +30,11 @@ pub(super) struct Traffic {
     /// Failures that an earlier daemon counted, and the echoes lost in breaks.
     other_failures: u64,
     /// Our own last receipt.
-    receipted: (Time, u64),
+    receipted: u64,
+    /// The packets that had arrived when the link last came into use.
+    resumed_at: u64,
+    /// The time and the packet count of the last routine check.
+    routine: Option<(Time, u64)>,
 }
 
 /// What a receipt showed.
@@ -49,32 +54,65 @@ impl Traffic {
             unacknowledged: 0,
             abandoned: 0,
             other_failures: earlier_failures,
-            receipted: (Time::NEVER, 0),
+            receipted: 0,
+            resumed_at: 0,
+            routine: None,
         }
     }
 
-    /// Takes a reading, and returns the one before it.
-    pub fn read(&mut self, now: Time, counters: LinkCounters) -> LinkCounters {
-        while self.history.get(1).is_some_and(|(at, _)| now - *at >= WINDOW) {
+    /// Takes a reading, and returns the one before it with its time.
+    pub fn read(&mut self, now: Time, counters: LinkCounters) -> (Time, LinkCounters) {
+        let before = self.history.back().map_or(now, |(at, _)| *at);
+        self.history.push_back((now, counters));
+        let enough = |(at, then): &(Time, LinkCounters)| {
+            let many = packets(&counters).saturating_sub(packets(then)) >= GAP_SPAN.0;
+            now - *at >= if many { WINDOW } else { GAP_SPAN.1 }
+        };
+        while self.history.get(1).is_some_and(enough) {
             self.history.pop_front();
         }
-        self.history.push_back((now, counters));
-        std::mem::replace(&mut self.counters, counters)
+        (before, std::mem::replace(&mut self.counters, counters))
+    }
+
+    /// The link has come into use, and the time in which it was idle says nothing of its traffic.
+    pub fn resume(&mut self, now: Time) {
+        self.history = [(now, self.counters)].into();
+        self.resumed_at = self.counters.rx_packets;
+    }
+
+    pub fn received_in_this_use(&self) -> u64 {
+        self.counters.rx_packets.saturating_sub(self.resumed_at)
     }
 
     /// Bits per second, both ways together, over the last second.
     pub fn rate(&self, now: Time) -> f64 {
-        let Some((since, then)) = self.history.front() else { return 0.0 };
+        let within = self.history.partition_point(|(at, _)| now - *at >= WINDOW);
+        let Some((since, then)) = self.history.get(within.saturating_sub(1)) else { return 0.0 };
         let bytes = |counters: &LinkCounters| counters.tx_bytes + counters.rx_bytes;
         let moved = bytes(&self.counters).saturating_sub(bytes(then));
         moved as f64 * 8.0 / (now - *since).max(WINDOW).as_secs_f64()
     }
 
-    /// The mean time between packets, both ways together, over the last second.
+    /// The mean time between the latest packets, both ways together.
     pub fn packet_gap(&self) -> Duration {
-        let packets = |counters: &LinkCounters| counters.tx_packets + counters.rx_packets;
-        let then = self.history.front().map_or(0, |(_, then)| packets(then));
-        WINDOW.div_f64(packets(&self.counters).saturating_sub(then).max(1) as f64)
+        let span = self.history.front().zip(self.history.back());
+        let Some(((since, then), (until, _))) = span.filter(|(first, last)| first.0 < last.0)
+        else {
+            return WINDOW;
+        };
+        (*until - *since)
+            .div_f64(packets(&self.counters).saturating_sub(packets(then)).max(1) as f64)
+    }
+
+    /// Whether enough has crossed since the last routine check to pay for another.
+    pub fn take_routine(&mut self, now: Time) -> bool {
+        let (at, then) = *self.routine.get_or_insert((now, packets(&self.counters)));
+        let crossed = packets(&self.counters).saturating_sub(then);
+        let due = ROUTINE.iter().any(|(count, gap)| crossed >= *count && now - at >= *gap);
+        if due {
+            self.routine = Some((now, packets(&self.counters)));
+        }
+        due
     }
 
     /// Takes a receipt. Packets sent within `in_flight` may yet arrive, and are not counted lost.
@@ -119,16 +157,19 @@ impl Traffic {
         self.unacknowledged.max(self.abandoned).saturating_add(self.other_failures)
     }
 
-    pub fn receipt_is_due(&self, now: Time) -> bool {
-        let (sent, packets) = self.receipted;
-        now - sent
-            >= if packets != self.counters.rx_packets { RECEIPT_GAPS.0 } else { RECEIPT_GAPS.1 }
+    /// The packets that have arrived since our last receipt.
+    pub fn unreceipted(&self) -> u64 {
+        self.counters.rx_packets.saturating_sub(self.receipted)
     }
 
-    pub fn receipt(&mut self, now: Time) -> Receipt {
-        self.receipted = (now, self.counters.rx_packets);
-        Receipt { packets: self.counters.rx_packets }
+    pub fn receipt(&mut self) -> Receipt {
+        self.receipted = self.counters.rx_packets;
+        Receipt { packets: self.receipted }
     }
+}
+
+fn packets(counters: &LinkCounters) -> u64 {
+    counters.tx_packets + counters.rx_packets
 }
 
 #[cfg(test)]

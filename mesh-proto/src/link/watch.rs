@@ -1,68 +1,86 @@
-//! Watches each link as closely as it needs: echoes, counters, receipts and radio readings.
+//! Watches each link as closely as it needs, with echoes, and decides when it has broken.
 
 use std::time::Duration;
 
 use mesh_common::LinkLabel;
 use rand::Rng;
 
-use super::{Link, Links, Probe};
+use super::{Link, Links, Probe, pulse};
+use crate::Time;
 use crate::context::{Context, Timer};
 use crate::event::{Counter, EventKind};
-use crate::io::{Command, LinkCounters, Port, RadioReading};
+use crate::io::Port;
 use crate::units::{millis, secs};
-use crate::view::LinkState;
-use crate::wire::Receipt;
-use crate::{Mac, PortId, Time};
 
-/// How long a link counts as carrying traffic after its last packet.
-const LINGER: Duration = millis(1500);
 /// The time between echoes on an idle link in doubt: while they show something new, and otherwise.
 const SLOW_ECHOES: (Duration, Duration) = (millis(200), secs(1));
-/// How many echo intervals may pass between echoes on a link with few packets.
-const TRICKLE_STRETCH: u32 = 4;
 /// How long a neighbour that is not heard at all stays in the table.
 const FORGET_AFTER: Duration = secs(300);
+/// The packets that earn a last receipt when a link falls idle, by which its sender settles up.
+const WORTH_A_RECEIPT: u64 = 16;
 
 impl Link {
-    /// The silence after which the neighbour is in doubt: one that loss explains once in 100 times.
-    fn patience(&self) -> Duration {
+    /// The silence that loss explains once in 100 times, or that of `least` hellos.
+    fn unlikely_silence(&self, least: f64) -> Duration {
         let loss = 1.0 - self.delivery.ratio().unwrap_or(1.0);
         let hellos = 0.01f64.ln() / loss.clamp(0.01, 0.95).ln();
-        self.peer.hello_interval.mul_f64(hellos.max(2.5))
+        self.peer.hello_interval.mul_f64((hellos + 0.3).max(least))
+    }
+
+    /// The silence after which there is nobody to route through, whatever echoes would show.
+    pub(super) fn patience(&self) -> Duration {
+        self.unlikely_silence(2.3)
     }
 
     /// The silence after which the neighbour's daemon is taken to be gone.
     fn grace(&self, ctx: &Context) -> Duration {
-        ctx.settings.links.grace.max(self.patience() * 3)
+        ctx.settings.links.grace.max(self.unlikely_silence(2.0) * 3)
+    }
+
+    pub(super) fn beat(&self, ctx: &Context, port: &Port) -> Duration {
+        let interval = ctx.settings.links.echo_interval;
+        pulse::beat(interval, self.traffic.packet_gap(), self.bitrate(ctx, port))
+    }
+
+    /// The neighbour has shown that the link works.
+    pub(super) fn take_word(&mut self, ctx: &Context) {
+        self.pulse.word(ctx.now, ctx.settings.links.echo_interval, self.failures.lost_echoes > 0);
+        self.failures.clear();
+    }
+
+    fn echo_gap(&self, ctx: &Context, port: &Port) -> Duration {
+        let (beat, interval) = (self.beat(ctx, port), ctx.settings.links.echo_interval);
+        match self.is_active() && !self.hold.down {
+            true => self.pulse.echo_gap(ctx.now, beat, interval, self.failure_threshold(ctx)),
+            false => SLOW_ECHOES.0,
+        }
     }
 
     fn next_echo(&self, ctx: &Context, port: &Port) -> Option<Time> {
         if !port.carrier || self.peer.label == LinkLabel::NONE {
             return None;
-        }
-        let doubt_from = self.last_heard + self.patience();
-        if self.hold.down {
-            // Without hellos there is nobody to route through, whatever echoes would show.
+        } else if self.hold.down {
             let keen = self.hold.is_recovering() || self.last_echo < self.last_heard;
-            let gap = if keen { SLOW_ECHOES.0 } else { SLOW_ECHOES.1 };
-            return Some(self.last_echo + gap).filter(|due| ctx.now.max(*due) < doubt_from);
+            let due = self.last_echo + if keen { SLOW_ECHOES.0 } else { SLOW_ECHOES.1 };
+            return (ctx.now.max(due) < self.last_heard + self.patience()).then_some(due);
+        } else if self.pulse.is_in_doubt() || self.failures.run() > 0 {
+            return Some(self.last_echo + self.echo_gap(ctx, port));
+        } else if !self.is_active() {
+            let overdue = self.last_heard + self.unlikely_silence(0.0);
+            return Some(overdue.max(self.last_echo + SLOW_ECHOES.1));
         }
-        if self.is_active() {
-            return Some(self.last_echo + self.active_echo_gap(ctx));
-        }
-        let gap = if self.failures.run() > 0 { SLOW_ECHOES.0 } else { SLOW_ECHOES.1 };
-        Some(doubt_from.max(self.last_echo + gap))
+        let interval = ctx.settings.links.echo_interval;
+        // These are the ping-pongs that confirm a fade.
+        let dipped = self.signal.projected() < ctx.settings.preemptive.threshold();
+        let confirm = (dipped && !self.signal.is_weak()).then(|| self.last_echo + interval);
+        confirm.into_iter().chain(self.pulse.overdue_at(self.beat(ctx, port), interval)).min()
     }
 
-    /// Echoes that outnumber a trickle of packets would cause more loss on a shared channel than
-    /// they prevent. Any sign of trouble brings back the full rate.
-    fn active_echo_gap(&self, ctx: &Context) -> Duration {
-        let interval = ctx.settings.links.echo_interval;
-        let dipped = self.signal.projected() < ctx.settings.preemptive.threshold();
-        match self.failures.run() > 0 || dipped && !self.signal.is_weak() {
-            true => interval,
-            false => self.traffic.packet_gap().clamp(interval, interval * TRICKLE_STRETCH),
-        }
+    fn next_look(&self, ctx: &Context, port: &Port) -> Option<Time> {
+        self.is_active().then(|| {
+            let interval = ctx.settings.links.echo_interval;
+            self.pulse.next_look(self.beat(ctx, port), interval, self.next_echo(ctx, port))
+        })
     }
 
     fn next_mtu_round(&self, port: &Port) -> Option<Time> {
@@ -73,6 +91,7 @@ impl Link {
         let silence = if self.hold.down { FORGET_AFTER } else { self.grace(ctx) };
         let due = [
             self.next_echo(ctx, port),
+            self.next_look(ctx, port),
             self.echoes.next_deadline(),
             self.next_mtu_round(port),
             self.active_until,
@@ -95,7 +114,9 @@ impl Links {
             // It was restored, and the driver has yet to name its port.
             return ctx.wake_within(Timer::Link(label), secs(1));
         }
-        if link.active_until.take_if(|until| *until <= now).is_some() {
+        let fell_idle = link.active_until.take_if(|until| *until <= now).is_some();
+        let last_receipt = fell_idle && link.traffic.received_in_this_use() >= WORTH_A_RECEIPT;
+        if fell_idle {
             // Writing the entry again arms the sighting that ends the idleness.
             link.written = None;
         }
@@ -108,6 +129,7 @@ impl Links {
             link.failures.echoes_lost(now, lost);
             link.signal.pong_missed();
         }
+        let look = link.next_look(ctx, &self.ports[&link.port].port).is_some_and(|due| due <= now);
         if silence >= link.grace(ctx) {
             self.break_link(
                 ctx,
@@ -115,43 +137,57 @@ impl Links {
                 format_args!("its daemon has been silent for {} s", silence.as_secs()),
             );
         }
+        if last_receipt {
+            self.send_receipt(ctx, label);
+        }
+        if look {
+            // The counters may clear the failures, and their handler does the rest.
+            self.ask_for_counters(ctx, label);
+            return self.review_link(ctx, label);
+        }
         self.send_link_probes(ctx, label);
         self.weigh_failures(ctx, label);
     }
 
-    fn send_link_probes(&mut self, ctx: &mut Context, label: LinkLabel) {
+    pub(super) fn send_echo(&mut self, ctx: &mut Context, label: LinkLabel) {
+        let Some(link) = self.table.get_mut(label) else { return };
+        let Some(port) = self.ports.get(&link.port).map(|state| &state.port) else { return };
+        let (nonce, there_and_back) = (ctx.rng.random(), [label, link.peer.label]);
+        link.last_echo = ctx.now;
+        link.echoes.send(ctx.now, nonce, link.echo_gap(ctx, port));
+        self.send_probe(ctx, &there_and_back, &Probe::Echo { link: label, nonce }, 0);
+    }
+
+    pub(super) fn send_link_probes(&mut self, ctx: &mut Context, label: LinkLabel) {
         let link_count = self.table.iter().count() as u32;
         let Some(link) = self.table.get_mut(label) else { return };
         let Some(port) = self.ports.get(&link.port).map(|state| &state.port) else { return };
         let now = ctx.now;
-        let mut probes = Vec::new();
-        if link.next_echo(ctx, port).is_some_and(|due| due <= now) {
-            let nonce = ctx.rng.random();
-            link.last_echo = now;
-            link.echoes.send(now, nonce);
-            probes.push((Probe::Echo { link: label, nonce }, 0));
-            if link.is_active() {
-                ctx.command(Command::ReadCounters(label));
-            }
+        let echo = link.next_echo(ctx, port).is_some_and(|due| due <= now);
+        if echo && link.is_active() && !link.hold.down {
+            link.pulse.doubt(now);
         }
+        let mut sizes = Vec::new();
         if link.next_mtu_round(port).is_some_and(|due| due <= now) {
-            let sizes =
-                link.mtu.round(now, link.claimed_mtu(port), link.is_active() && link.is_busy(ctx));
+            let busy = link.is_active() && link.is_busy(ctx);
+            sizes = link.mtu.round(now, link.claimed_mtu(port), busy);
             let bits: f64 = sizes.iter().map(|size| f64::from(*size) * 8.0).sum();
             let one_way = bits / link.bitrate(ctx, port).bits_per_second();
             // Idle links share one allowance, since they share the air.
             let sharing = if link.is_active() { 1 } else { link_count };
             link.mtu.pace(now, Duration::from_secs_f64(2.0 * one_way) * sharing);
-            probes.extend(sizes.into_iter().map(|size| (Probe::Mtu { link: label }, size)));
         }
         let there_and_back = [label, link.peer.label];
-        for (probe, size) in probes {
-            self.send_probe(ctx, &there_and_back, &probe, size.into());
+        if echo {
+            self.send_echo(ctx, label);
+        }
+        for size in sizes {
+            self.send_probe(ctx, &there_and_back, &Probe::Mtu { link: label }, size.into());
         }
     }
 
     /// Breaks the link if its run of failures is long enough, and reviews it either way.
-    fn weigh_failures(&mut self, ctx: &mut Context, label: LinkLabel) {
+    pub(super) fn weigh_failures(&mut self, ctx: &mut Context, label: LinkLabel) {
         let Some(link) = self.table.get_mut(label) else { return };
         let (run, threshold) = (link.failures.run(), link.failure_threshold(ctx));
         let car = &ctx.settings.car;
@@ -179,6 +215,9 @@ impl Links {
         // Loss in an outage or a full queue says nothing about the link on an ordinary day.
         let working = !link.hold.down && !link.is_busy(ctx);
         if link.echoes.answer(ctx.now, nonce, working) {
+            if link.pulse.echo_returned(ctx.now, link.failures.lost_echoes > 0) {
+                link.mtu.suspect();
+            }
             link.failures.clear();
             link.hold.worked(ctx.now);
             self.review_link(ctx, label);
@@ -195,94 +234,5 @@ impl Links {
             self.link_event(ctx, EventKind::LinkMtu, label, reason);
         }
         self.review_link(ctx, label);
-    }
-
-    /// Starts or prolongs the fast probing of a link.
-    pub fn link_used(&mut self, ctx: &mut Context, label: LinkLabel) {
-        let Some(link) = self.table.get_mut(label) else { return };
-        if link.active_until.replace(ctx.now + LINGER).is_none() {
-            ctx.command(Command::ReadCounters(label));
-            self.review_link(ctx, label);
-        }
-    }
-
-    pub fn handle_counters(&mut self, ctx: &mut Context, label: LinkLabel, counters: LinkCounters) {
-        let now = ctx.now;
-        let Some(link) = self.table.get_mut(label) else { return };
-        let before = link.traffic.read(now, counters);
-        if !link.is_active() {
-            return;
-        }
-        if counters != before {
-            link.active_until = Some(now + LINGER);
-        }
-        let car = &ctx.settings.car;
-        // A queue that fills on the way here drowns echoes and receipts before any delay shows. A
-        // neighbour that could not hear us would stop sending, so its packets vouch for the link.
-        if car.enabled && counters.rx_packets > before.rx_packets {
-            link.failures.clear();
-        }
-        let refused = counters.redirect_failures.saturating_sub(before.redirect_failures);
-        link.failures.packets_lost(car, now, refused);
-        if link.state != LinkState::Down && link.traffic.receipt_is_due(now) {
-            let receipt = link.traffic.receipt(now);
-            self.send(ctx, label, receipt);
-        }
-        self.weigh_failures(ctx, label);
-    }
-
-    pub(super) fn handle_receipt(
-        &mut self,
-        ctx: &mut Context,
-        label: LinkLabel,
-        receipt: &Receipt,
-    ) {
-        let Some(link) = self.table.get_mut(label) else { return };
-        let (now, car) = (ctx.now, &ctx.settings.car);
-        let in_flight = link.echoes.timeout() + ctx.settings.links.echo_interval;
-        let progress = link.traffic.acknowledge(now, receipt, in_flight);
-        if car.enabled && progress.rising {
-            link.failures.clear();
-            if progress.lost > 0 && link.is_busy(ctx) {
-                let reason = "lost packets are put down to congestion, since others still arrive";
-                ctx.rare_event(EventKind::LinkCongested, self.link_subject(label), reason);
-            }
-        } else {
-            link.failures.packets_lost(car, now, progress.lost);
-        }
-        self.weigh_failures(ctx, label);
-    }
-
-    /// `recovery_time` is how long a search takes. Returns false if there is no such link.
-    pub fn handle_reading(
-        &mut self,
-        ctx: &mut Context,
-        port: PortId,
-        mac: Mac,
-        reading: RadioReading,
-        recovery_time: Duration,
-    ) -> bool {
-        let now = ctx.now;
-        let link = self.table.find(port, mac).and_then(|label| self.table.get_mut(label));
-        let Some(link) = link else { return false };
-        if let Some(signal) = reading.signal {
-            let threshold = ctx.settings.preemptive.threshold();
-            let dipped = link.signal.projected() < threshold && !link.signal.is_weak();
-            link.signal.read(now, signal, recovery_time);
-            if dipped && link.signal.projected() >= threshold {
-                ctx.count(Counter::FadesDismissed);
-            }
-        }
-        let busy = reading.busy.filter(|busy| (0.0..=1.0).contains(busy));
-        link.busy = busy.map(|busy| (busy, now)).or(link.busy);
-        link.radio_bitrate = reading.bitrate.map(|rate| (rate, now)).or(link.radio_bitrate);
-        let given_up = reading.failures.unwrap_or(0);
-        link.traffic.radio_gave_up(given_up);
-        if link.is_active() {
-            link.failures.packets_lost(&ctx.settings.car, now, given_up.into());
-        }
-        let label = link.label;
-        self.weigh_failures(ctx, label);
-        true
     }
 }

@@ -47,6 +47,11 @@ impl Deter {
 impl Ranking {
     pub fn begin_round(&mut self, mesh: &mut Mesh, discovery: &Discovery, node: NodeId, via: Via) {
         self.offers.begin_round(node);
+        // RESCUE reads this node's choice from its digest, in which gateways always are.
+        let shown = mesh.ctx.settings.ranking.rescue && !mesh.routes.is_gateway(node);
+        if shown && is_worth_repair(mesh, discovery, node) {
+            mesh.links.hello_soon(&mut mesh.ctx);
+        }
         // A wait that began anew with each discovery might never end.
         if self.deter.0.contains_key(&node) {
             return;

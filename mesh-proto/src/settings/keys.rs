@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::MAX_GATEWAYS;
-use super::{MultipathMode, Settings, text};
+use super::{MultipathMode, Preemptive, Settings, text};
 use crate::Bitrate;
 
 /// One field of [`Settings`].
@@ -40,7 +40,7 @@ macro_rules! table {
 /// Every key of the protocol. All of them can change while a node runs.
 pub const KEYS: &[Setting] = table! {
     links.hello_interval: ms(50)..=ms(60_000), "The mean time between hellos while nothing changes.";
-    links.echo_interval: ms(5)..=ms(5000), "The time between echoes on a link that carries traffic.";
+    links.echo_interval: ms(5)..=ms(5000), "The longest time between echoes on a link in doubt. Receipts scale with it.";
     links.default_bitrate: Bitrate(1)..=Bitrate::mbit(1_000_000),
         "The bitrate of a link when neither end knows one.";
     links.grace: ms(0)..=ms(600_000),
@@ -57,7 +57,8 @@ pub const KEYS: &[Setting] = table! {
     car.base: 1u32..=100, "The failures in a row that break an uncongested link.";
     preemptive.enabled: Flag, "Whether a fading link is left before it breaks.";
     preemptive.sensitivity_dbm: -120.0..=-20.0, "The signal below which the radios stop receiving.";
-    preemptive.margin_db: 0.0..=40.0, "How far above the sensitivity a link is left.";
+    preemptive.margin_db: Margin(0.0..=40.0),
+        "How far above the sensitivity a link is left. `auto` is 1 to 6, by how its signal varies.";
     multipath.mode: MODES, "What is shared among gateways: new flows, packets, or nothing.";
     multipath.gateways: 1..=MAX_GATEWAYS, "How many of the best gateways share the traffic.";
     ranking.deter: Flag, "Whether a node waits for, and then asks, its best-ranked neighbours.";
@@ -127,6 +128,29 @@ impl Values<bool> for Flag {
 
     fn describe(&self) -> String {
         "true or false".into()
+    }
+}
+
+/// Scripts read it as a number, so `auto` is shown as -1.
+struct Margin(RangeInclusive<f64>);
+
+impl Values<f64> for Margin {
+    fn read(&self, text: &str) -> Result<f64, String> {
+        match text::same_word("auto", text.trim()) || text::number(text) == Ok(-1.0) {
+            true => Ok(Preemptive::AUTOMATIC_MARGIN_DB),
+            false => self.0.read(text),
+        }
+    }
+
+    fn show(&self, value: f64) -> Shown {
+        match value == Preemptive::AUTOMATIC_MARGIN_DB {
+            true => Shown::Whole(-1),
+            false => self.0.show(value),
+        }
+    }
+
+    fn describe(&self) -> String {
+        format!("{}, or -1 or auto", self.0.describe())
     }
 }
 

@@ -29,7 +29,7 @@ pub struct Settings {
 pub struct Links {
     /// The mean time between hellos while nothing changes.
     pub hello_interval: Duration,
-    /// The time between echoes on a link that carries traffic.
+    /// The longest time between echoes on a link in doubt. All watching of links scales with it.
     pub echo_interval: Duration,
     /// The bitrate of a link when neither end knows one.
     pub default_bitrate: Bitrate,
@@ -40,7 +40,7 @@ pub struct Links {
 impl Default for Links {
     fn default() -> Self {
         Self {
-            hello_interval: Duration::from_secs(1),
+            hello_interval: Duration::from_secs(3),
             echo_interval: Duration::from_millis(50),
             default_bitrate: Bitrate::mbit(54),
             grace: Duration::from_secs(20),
@@ -94,17 +94,25 @@ pub struct Preemptive {
     pub enabled: bool,
     /// The signal below which the radios stop receiving.
     pub sensitivity_dbm: f64,
-    /// How far above the sensitivity a link is left.
+    /// How far above the sensitivity a link is left, or [`Self::AUTOMATIC_MARGIN_DB`].
     pub margin_db: f64,
 }
 
 impl Default for Preemptive {
     fn default() -> Self {
-        Self { enabled: true, sensitivity_dbm: -88.0, margin_db: 6.0 }
+        Self { enabled: true, sensitivity_dbm: -88.0, margin_db: Self::AUTOMATIC_MARGIN_DB }
     }
 }
 
 impl Preemptive {
+    /// Stands for a margin of 1 dB that each link widens by how much its signal varies. It lies
+    /// just beside 1, so that a margin of exactly 1 dB stays fixed.
+    pub const AUTOMATIC_MARGIN_DB: f64 = 1.0 + f64::EPSILON;
+
+    pub fn is_automatic(&self) -> bool {
+        self.margin_db == Self::AUTOMATIC_MARGIN_DB
+    }
+
     /// The signal below which this node wants to leave a link.
     pub fn threshold(&self) -> Dbm {
         match self.enabled {

@@ -15,7 +15,11 @@ pub(crate) struct Bucket {
 
 impl Bucket {
     pub fn new(per_second: u32, burst: u32) -> Self {
-        Self { period: Duration::from_secs(1) / per_second, burst, full_at: Time::NEVER }
+        Self::every(Duration::from_secs(1) / per_second, burst)
+    }
+
+    pub fn every(period: Duration, burst: u32) -> Self {
+        Self { period, burst, full_at: Time::NEVER }
     }
 
     /// When the next token can be taken.

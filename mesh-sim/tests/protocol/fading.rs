@@ -67,9 +67,32 @@ fn one_deep_fade_moves_nothing() {
 }
 
 #[test]
+fn the_margin_follows_the_noise_unless_it_is_set() {
+    use rand::{Rng, SeedableRng};
+    let cases = [
+        ("auto", -85.0, 0.0, SHORT),
+        ("auto", -76.0, 4.0, SHORT),
+        ("auto", -85.0, 4.0, LONG),
+        ("6", -85.0, 0.0, LONG),
+        ("1", -81.0, 4.0, SHORT),
+    ];
+    for (margin, mean, noise, path) in cases {
+        let network = two_paths().tune(|all| all.set("preemptive.margin_db", margin).unwrap());
+        let (mut sim, _) = under_traffic(network).next().unwrap();
+        let mut random = rand_pcg::Pcg64Mcg::seed_from_u64(1);
+        let before = sim.count_events("s", EventKind::RouteChanged);
+        let levels = (0..300).map(|_| mean + random.random_range(-noise..=noise));
+        report(&mut sim, ("a", "d"), 0.1, levels);
+        let changes = sim.count_events("s", EventKind::RouteChanged) - before;
+        let expected = (path.into(), usize::from(path == LONG));
+        assert_eq!((sim.path("s", "d"), changes), expected, "{margin}, {mean} ± {noise}");
+    }
+}
+
+#[test]
 fn traffic_returns_when_the_signal_does() {
     for (mut sim, flow) in under_traffic(two_paths()) {
-        report(&mut sim, ("a", "d"), 0.2, [-85.0; 200]);
+        report(&mut sim, ("a", "d"), 0.2, [-88.0; 200]);
         assert_eq!(sim.path("s", "d"), LONG);
         report(&mut sim, ("a", "d"), 0.2, [-70.0; 15]);
         assert_eq!(sim.path("s", "d"), SHORT);
@@ -81,7 +104,7 @@ fn traffic_returns_when_the_signal_does() {
 fn a_weak_link_with_no_alternative_stays_in_use_quietly() {
     for (mut sim, flow) in under_traffic(Network::of(SHORT)) {
         let queries = sim.total(Counter::QueriesSent);
-        report(&mut sim, ("a", "d"), 0.2, [-86.0; 300]);
+        report(&mut sim, ("a", "d"), 0.2, [-88.0; 300]);
         assert!(sim.total(Counter::WarningsSent) <= 2);
         assert!(sim.total(Counter::QueriesSent) - queries <= 7);
         assert_eq!(lost_ms(&mut sim, flow), 0);

@@ -63,12 +63,12 @@ fn an_overloaded_link_is_broken_only_without_car() {
 }
 
 #[test]
-fn a_real_break_under_load_is_found_within_a_second() {
+fn a_real_break_under_load_is_found_within_300_ms() {
     for (mut sim, _) in under_traffic(Network::of(SHORT)) {
         overload(&mut sim);
         sim.run(5.0);
         sim.cut("a", "d");
-        assert!(sim.run_until(1.0, |sim| link(sim, "a", "d").breaks == 1));
+        assert!(sim.run_until(0.3, |sim| link(sim, "a", "d").breaks == 1));
     }
 }
 

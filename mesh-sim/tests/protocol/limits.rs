@@ -9,7 +9,7 @@ use mesh_proto::event::{Counter, EventKind};
 use mesh_proto::io::{Class, Command, Key, Plane, Received, RouteKey, Want};
 use mesh_proto::path::{Hop, Path};
 use mesh_proto::rule::{LinkFacts, NodeFacts, Rule, Variables};
-use mesh_proto::wire::{self, Envelope, Message, Occasion, Report, Stamp};
+use mesh_proto::wire::{self, Capabilities, Envelope, Message, Occasion, Parcel, Report, Stamp};
 use mesh_proto::{Dbm, Ett, LinkLabel, Mac, NodeId, Policy, PortId};
 use mesh_sim::{Fate, FlowId, Network, Sim};
 
@@ -31,6 +31,7 @@ struct Scene {
     sim: Sim,
     flow: FlowId,
     envelope: Envelope,
+    capabilities: Capabilities,
     /// What s has sent to x or to all since the scene began.
     heard: Rc<RefCell<Vec<Message>>>,
 }
@@ -45,8 +46,11 @@ impl Scene {
         let (last, heard) = (Rc::new(RefCell::new(None)), Rc::new(RefCell::new(Vec::new())));
         let (last_seen, all_heard) = (last.clone(), heard.clone());
         sim.intercept(move |seen| {
-            if let Ok((envelope, _)) = wire::open(&[KEY], from, Mac::BROADCAST, seen.payload) {
-                last_seen.replace(Some(envelope));
+            if let Ok((envelope, body)) = wire::open(&[KEY], from, Mac::BROADCAST, seen.payload) {
+                let first = Parcel::decode_all(body).unwrap().remove(0);
+                if matches!(first.message, Message::Hello(_)) {
+                    last_seen.replace(Some((envelope, first.appendix.shared)));
+                }
             } else if seen.to == "x" {
                 all_heard.borrow_mut().extend(seen.messages());
             }
@@ -55,11 +59,17 @@ impl Scene {
         sim.run(5.0);
         sim.stop("x");
         heard.take();
-        let last: Envelope = last.take().expect("x sent a hello");
-        Self { sim, flow, heard, envelope: Envelope { to, counter: last.counter + 1000, ..last } }
+        let (last, capabilities): (Envelope, _) = last.take().expect("x sent a hello");
+        Self {
+            sim,
+            flow,
+            heard,
+            capabilities,
+            envelope: Envelope { to, counter: last.counter + 1000, ..last },
+        }
     }
 
-    fn say(&mut self, message: impl Into<Message>) {
+    fn say(&mut self, message: impl Into<Parcel>) {
         self.envelope.counter += 1;
         let payload = &wire::seal(&KEY, self.envelope, &message.into().encode());
         let from = self.envelope.from;
@@ -280,7 +290,8 @@ fn missed_advertisements_are_asked_for_in_bounded_numbers() {
     let mut asked = 0;
     // In turns, since the port's queue would hide a burst that is too large.
     for first in [0, 0, 80, 160, 240, 320] {
-        scene.say(scene.hello(scene.sim.id("x"), (first..first + 80).map(choice).collect()));
+        let hello = scene.hello(scene.sim.id("x"), (first..first + 80).map(choice).collect());
+        scene.say((hello, scene.capabilities));
         scene.sim.run(0.002);
         asked += scene.heard.take().iter().filter(|it| matches!(it, Message::Inquiry(_))).count();
     }

@@ -6,6 +6,7 @@ mod fading;
 mod failure;
 mod hostile;
 mod limits;
+mod pacing;
 mod restart;
 
 use mesh_sim::{FlowId, Network, Sim};

@@ -123,7 +123,7 @@ fn rescue_repairs_a_route_whose_inquiry_is_lost() {
         Message::Inquiry(inquiry) if inquiry.occasion == Occasion::Deter => Fate::Drop,
         other => lose_adverts(other),
     };
-    for (mechanisms, seconds, repairs) in [(DETER, 4.5..=5.0, 0), (BOTH, 0.01..=1.0, 1)] {
+    for (mechanisms, seconds, repairs) in [(DETER, 4.5..=5.0, 0), (BOTH, 0.0..=1.0, 1)] {
         for mut sim in started(two_ways_to_a_gateway(), mechanisms) {
             let before = sim.node("b").count(Counter::RescueRepairs);
             next_advert(&mut sim, lose_inquiries_too);
@@ -146,7 +146,7 @@ fn a_neighbour_with_no_history_earns_a_rank_by_its_first_offer() {
 
 #[test]
 fn nobody_offers_a_cheaper_route_over_a_weak_link() {
-    let weak = Link::new("g", "b").both_ways(|quality| quality.signal_dbm = Some(-86.0));
+    let weak = Link::new("g", "b").both_ways(|quality| quality.signal_dbm = Some(-88.0));
     for mut sim in started(Network::of("g-a-b").link(weak).gateway("g").radio(), BOTH) {
         let offers = sim.total(Counter::RescueOffers);
         sim.run(60.0);

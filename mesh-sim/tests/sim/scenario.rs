@@ -61,7 +61,7 @@ fn a_route_that_is_not_the_cheapest_is_graded_inferior() {
     // The weak link is the cheaper way, and preemptive maintenance keeps off it.
     let report = report_of(
         "{ duration: 60s, gateways: g,
-           links: [{ between: [g, a], signal_dbm: -86 }, between: [g, b], between: [b, a]] }",
+           links: [{ between: [g, a], signal_dbm: -88 }, between: [g, b], between: [b, a]] }",
     );
     let optimal = report.per_node.iter().map(|node| node.shares.map(|s| s.optimal_share));
     let percent = optimal.flatten().map(|share| (share * 100.0).round());

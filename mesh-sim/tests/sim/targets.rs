@@ -70,13 +70,12 @@ fn no_rule_floods_a_town_beyond_each_node_s_allowance() {
 }
 
 #[test]
-fn preemption_avoids_three_in_four_broken_paths() {
+fn preemption_avoids_85_percent_of_broken_paths() {
     let mut scenario = shipped("moving-nodes.yaml");
     scenario.duration = Duration::from_secs(90);
     scenario.network.field.as_mut().unwrap().max_speed_m_s = 10.0;
-    scenario.network.settings.set("preemptive.margin_db", "0.8").unwrap();
     let with = pooled(&scenario, 1).broken_paths;
     scenario.network.settings.preemptive.enabled = false;
     let without = pooled(&scenario, 1).broken_paths;
-    assert!(without >= 20.0 && with <= without / 4.0, "{with} against {without}");
+    assert!(without >= 20.0 && with <= without * 0.15, "{with} against {without}");
 }

@@ -64,7 +64,7 @@ fn a_weak_link_with_no_alternative_is_used_quietly() {
     lab.start();
     let (stream, events) = (s.stream(&d).start(), s.events());
     let _radio = Worker::start(move |stop| {
-        report(&weak, std::iter::repeat(-86.0).take_while(|_| !stop.requested()));
+        report(&weak, std::iter::repeat(-88.0).take_while(|_| !stop.requested()));
     });
     events.wait_for("warning");
     stream.wait_for_run(1000);

@@ -143,17 +143,58 @@ fn a_daemon_that_was_starved_does_not_blame_its_links() {
 fn only_links_that_carry_traffic_get_fast_probes() {
     let lab = Lab::new();
     let (TwoPaths { a, b, c, d, .. }, stream) = loaded(&lab);
-    // The echoes on one link, while another gets 40.
+    // The echoes on one link, while another gets 12.
     let echoes_beside = |idle: (&Node, &Node), busy: (&Node, &Node)| {
         let echoes = |(from, to): (&Node, &Node)| from.neighbor_count(to, "echoes");
         let (idle_before, busy_before) = (echoes(idle), echoes(busy));
-        wait_until("the busy link is probed", || echoes(busy) >= busy_before + 40);
+        wait_until("the busy link is probed", || echoes(busy) >= busy_before + 12);
         echoes(idle) - idle_before
     };
     wait_until("b-c is left alone", || echoes_beside((&b, &c), (&a, &d)) == 0);
     drop(stream);
     let _stream = b.stream(&c).start();
     wait_until("a-d is left alone", || echoes_beside((&a, &d), (&b, &c)) == 0);
+}
+
+#[test]
+fn a_ping_a_second_draws_fewer_echoes_than_pings() {
+    const PINGS: u64 = 8;
+    let lab = Lab::new();
+    let [a, b] = lab.nodes(["a", "b"]);
+    lab.link(&a, &b);
+    lab.start();
+    a.wait_reaches(&b);
+    let echoes = || a.neighbor_count(&b, "echoes") + b.neighbor_count(&a, "echoes");
+    let before = echoes();
+    for _ in 0..PINGS {
+        assert!(a.ping(&b).answered());
+        sleep(secs(1));
+    }
+    assert!(echoes() - before < PINGS, "{} echoes", echoes() - before);
+}
+
+/// A stream crosses a link that loses a fifth of its frames for `span`, with no break.
+fn a_lossy_link_is_kept(span: std::time::Duration) {
+    let lab = Lab::new();
+    let [a, b] = lab.nodes(["a", "b"]);
+    let link = lab.link(&a, &b);
+    lab.start();
+    link.drop_shares(0.2, 0.2);
+    let stream = a.stream(&b).longest(span * 2).start();
+    let breaks = || a.neighbor_count(&b, "breaks") + b.neighbor_count(&a, "breaks");
+    holds_for(span, "no break is declared", || breaks() == 0);
+    assert!((stream.sent() / 2..stream.sent() * 9 / 10).contains(&stream.received()));
+}
+
+#[test]
+fn a_link_that_loses_a_fifth_is_kept() {
+    a_lossy_link_is_kept(secs(8));
+}
+
+#[test]
+#[ignore = "slow: ten minutes"]
+fn a_link_that_loses_a_fifth_is_kept_for_ten_minutes() {
+    a_lossy_link_is_kept(secs(600));
 }
 
 #[test]

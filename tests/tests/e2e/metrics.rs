@@ -56,7 +56,7 @@ fn page_passes_promtool_and_follows_what_happens() {
     assert_eq!(s.metric("mesh_gateway_weight_ratio", &[&via_g]), 1.0);
     assert!(s.metric("mesh_policy_tx_bytes_total", &["policy=\"1.10\""]) > 5_000.0);
     wait_until("a flow is counted", || s.metric("mesh_map_entries", &["map=\"flows\""]) >= 1.0);
-    assert_eq!(s.metric("mesh_signal_threshold_dbm", &[]), -82.0);
+    assert_eq!(s.metric("mesh_signal_threshold_dbm", &[]), -87.0);
     wait_until("the signal shows", || {
         link.report_signal(-61.0);
         s.metrics().lines().any(|it| it.starts_with("mesh_link_signal") && it.ends_with(" -61"))

@@ -10,7 +10,7 @@ pub const SILENCE: Measure = Measure {
     about: "Traffic lost when a link goes silent with its carrier up",
     repeats: 5,
     take: |bench| {
-        let figure = lost("Lost on a silent break", 250.0);
+        let figure = lost("Lost on a silent break", 50.0);
         beside_babeld(bench, &figure, |router| lost_to(router, |mesh| _ = mesh.ad.cut()));
     },
 };
@@ -54,7 +54,7 @@ pub const UNDER_LOAD: Measure = Measure {
         mesh.ad.cut();
         stream.wait_for_run(1500);
         let gap = stream.stop().longest_gap.as_secs_f64() * 1e3;
-        bench.record(&lost("Outage on a break under load", 1000.0), MESH_CTL, gap);
+        bench.record(&lost("Outage on a break under load", 300.0), MESH_CTL, gap);
     },
 };
 
