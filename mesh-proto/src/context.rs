@@ -32,6 +32,10 @@ pub(crate) enum Timer {
     Claim,
     RuleFlood(NodeId, Stamp),
     RuleSearches,
+    Record,
+    Sheets,
+    Sums,
+    Survey,
 }
 
 pub(crate) struct Context {

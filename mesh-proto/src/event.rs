@@ -119,4 +119,8 @@ pub enum Counter {
     PolicyRejections,
     /// Entries refused because a table was full.
     TableRefusals,
+    /// Sheets of the directory that were new, this node's own included.
+    DirectoryChanges,
+    /// Times that a neighbour whose directory differed was asked for its sheets.
+    DirectoryRepairs,
 }

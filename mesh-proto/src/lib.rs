@@ -46,6 +46,7 @@ mod policy;
 
 mod node;
 
+pub use directory::{MAX_MESH_NETWORKS, MAX_NETWORKS};
 pub use gateway::{Detour, ReplyShares, TunnelPeer};
 pub use link::Drain;
 pub use mesh_common::{Dbm, LinkLabel, NodeTag};

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use mesh_common::LinkLabel;
+use mesh_common::{LinkLabel, NodeTag};
 
 use crate::NodeId;
 use crate::context::Context;
@@ -41,9 +41,8 @@ impl Mesh {
         self.routes.choose(&mut self.ctx, &self.links, node, before, reason)
     }
 
-    /// Drops all that is known of `node`.
-    pub fn forget(&mut self, node: NodeId) {
-        self.routes.forget(&mut self.ctx, node);
-        self.directory.set_prefixes(&mut self.ctx, node, &[]);
+    /// The node with this tag.
+    pub fn node(&self, tag: NodeTag) -> Option<NodeId> {
+        self.directory.node(tag).or_else(|| self.routes.tagged(tag))
     }
 }

@@ -159,3 +159,36 @@ pub struct Edge {
     pub ett_us: f64,
     pub signal_dbm: Option<f64>,
 }
+
+/// An address or network, and a node that has it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Prefix {
+    pub prefix: IpNet,
+    pub node: NodeId,
+    /// Of its owners, this one gets its traffic from here.
+    pub serves: bool,
+    /// The node has it from a kernel table, and not from its config.
+    pub imported: bool,
+}
+
+/// A node of the mesh. One of the first release tells neither name nor version.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub address: NodeId,
+    pub name: Option<String>,
+    pub version: Option<String>,
+    /// It has a working uplink.
+    pub gateway: bool,
+}
+
+/// The state of the directory.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Directory {
+    pub nodes: usize,
+    pub prefixes: usize,
+    /// It has every node's record, so an address that is not in it gets ICMP with no search.
+    pub complete: bool,
+    /// This node's networks that are not announced: for lack of room, and because they flap.
+    pub refused: Vec<IpNet>,
+    pub damped: Vec<IpNet>,
+}

@@ -1,5 +1,6 @@
 //! What can be done to a running network.
 
+use ipnet::IpNet;
 use mesh_proto::event::Counter;
 use mesh_proto::{Drain, Uplink};
 use strum::IntoEnumIterator;
@@ -62,6 +63,20 @@ impl Sim {
         self.hosts[index].member.uplink = uplink.clone();
         self.rejudge();
         self.with_node(name, |node, now| node.set_uplink(now, uplink));
+    }
+
+    /// Replaces the networks that a node announces.
+    pub fn announce(&mut self, name: &str, networks: Vec<IpNet>) {
+        let index = self.index(name);
+        self.hosts[index].announced = Some(networks.clone());
+        self.with_node(name, |node, now| node.set_announced(now, networks));
+    }
+
+    /// Replaces the networks that it imports.
+    pub fn import(&mut self, name: &str, networks: Vec<IpNet>) {
+        let index = self.index(name);
+        self.hosts[index].imported = networks.clone();
+        self.with_node(name, |node, now| node.set_imported(now, networks));
     }
 
     /// Stops a node's daemon. Its kernel keeps forwarding.

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use mesh_proto::event::{Counter, Event};
 use mesh_proto::io::{Command, Plane, Received, Transmit, Want, Write};
 use mesh_proto::{Mac, Node, Time};
@@ -23,6 +24,9 @@ pub(crate) struct Host {
     pub member: Member,
     /// The daemon's state. It is kept, but not run, while the daemon is stopped.
     pub node: Node,
+    /// What replaces the networks of its identity, and what it imports.
+    pub announced: Option<Vec<IpNet>>,
+    pub imported: Vec<IpNet>,
     pub running: bool,
     pub powered: bool,
     pub forwarding: Forwarding,
@@ -45,6 +49,8 @@ impl Host {
         Self {
             member,
             node,
+            announced: None,
+            imported: Vec::new(),
             running: true,
             powered: true,
             forwarding: Forwarding::default(),
@@ -61,9 +67,11 @@ impl Host {
     /// Whether a packet for this address has reached its goal here.
     pub fn accepts(&self, to: IpAddr) -> bool {
         let identity = &self.member.identity;
-        let within = |prefixes: &[ipnet::IpNet]| prefixes.iter().any(|prefix| prefix.contains(&to));
-        within(&identity.prefixes)
-            || self.member.uplink.is_some() && !within(&identity.mesh_prefixes)
+        let inside = identity.mesh_prefixes.iter().any(|prefix| prefix.contains(&to));
+        match self.forwarding.owner(to) {
+            Some(owner) => owner == identity.id.tag(),
+            None => to == identity.id.0 || self.member.uplink.is_some() && !inside,
+        }
     }
 
     fn take_held(&mut self, want: Want) -> Vec<Packet> {
@@ -79,6 +87,11 @@ impl Sim {
             let interface = &self.channel.ports[port];
             host.node.set_port(now, interface.id, interface.port.clone());
         }
+        if let Some(networks) = host.announced.clone() {
+            host.node.set_announced(now, networks);
+        }
+        host.node.set_imported(now, host.imported.clone());
+        host.node.set_name(now, &host.member.name);
         host.node.set_uplink(now, host.member.uplink.clone());
         self.settle(index);
     }

@@ -1,6 +1,7 @@
 //! A model of the eBPF forwarding plane. It does what the node wrote, and decides nothing.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -60,6 +61,12 @@ impl Forwarding {
         self.routes.get(&key).map(|(entry, _)| entry)
     }
 
+    /// The node that has the longest prefix around `address`.
+    pub fn owner(&self, address: IpAddr) -> Option<NodeTag> {
+        let mut covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
+        covering.find_map(|prefix| self.prefixes.get(&prefix).copied())
+    }
+
     /// The working gateways, best first.
     pub fn gateways(&self) -> &[GatewayEntry] {
         &self.gateways
@@ -99,8 +106,7 @@ impl Forwarding {
 
     /// Puts a source route on a packet of this node's own.
     pub(crate) fn encapsulate(&mut self, own: &Identity, packet: Packet) -> Verdict {
-        let covering = self.prefixes.iter().filter(|(prefix, _)| prefix.contains(&packet.to));
-        let owner = covering.max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, node)| *node);
+        let owner = self.owner(packet.to);
         let inside = own.mesh_prefixes.iter().any(|prefix| prefix.contains(&packet.to));
         let Some(node) = owner.or_else(|| if inside { None } else { self.place(packet) }) else {
             return Verdict::Miss(Want::Address(packet.to), packet);

@@ -1,7 +1,8 @@
 //! Finds out whether another node has one of our addresses.
 //!
-//! Any report from that node shows it. A node that has nothing to report floods a claim now and
-//! then, but only while it hears no other claim, so the whole mesh carries about one a second.
+//! Its record shows it, and so does any report from it. While nodes of the first release are about,
+//! each node also floods a claim now and then, but only while it hears no other claim, so the whole
+//! mesh carries about one a second.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -15,7 +16,7 @@ use crate::context::{Context, Timer};
 use crate::event::EventKind;
 use crate::link::Links;
 use crate::units::secs;
-use crate::wire::{Claim, Report, Stamp};
+use crate::wire::{Claim, ItemKind, Report, Stamp};
 use crate::{NodeId, Time};
 
 const FIRST_DELAY: Duration = secs(2);
@@ -27,16 +28,20 @@ const MAX_POSTPONEMENT: Duration = secs(120);
 const RETORT_GAP: Duration = secs(20);
 /// Our own words from before a restart can be under way for this long.
 const OWN_ECHO: Duration = secs(1);
+/// A node that has been renumbered has its old record beside the new one for less than this.
+const RENUMBERING: Duration = secs(8);
 const MEMORY: Duration = secs(10);
 const MAX_SEEN: usize = 2048;
 
 pub(super) struct Claims {
     seen: BTreeMap<Stamp, Time>,
     last_heard: Time,
-    /// How long the next claim is put off if the mesh is not quiet. `None` before the first link.
+    /// How long the next claim is put off if the mesh is not quiet. `None` until one is needed.
     postponement: Option<Duration>,
     retorted: Time,
     started: Time,
+    /// Since when another record has had one of our addresses.
+    contested: Option<Time>,
 }
 
 impl Claims {
@@ -48,28 +53,17 @@ impl Claims {
             postponement: None,
             retorted: never,
             started: now,
+            contested: None,
         }
     }
 }
 
+pub(super) fn complain(ctx: &mut Context, address: IpAddr) {
+    let reason = "another node has this address too; give one of them a different one";
+    ctx.rare_event(EventKind::DuplicateAddress, address, reason);
+}
+
 impl Directory {
-    fn own_addresses(&self) -> impl Iterator<Item = IpAddr> + '_ {
-        let hosts = self
-            .identity
-            .prefixes
-            .iter()
-            .filter(|prefix| prefix.prefix_len() == prefix.max_prefix_len());
-        hosts.map(IpNet::addr)
-    }
-
-    pub fn schedule_first_claim(&mut self, ctx: &mut Context) {
-        if self.claims.postponement.is_none() {
-            self.claims.postponement = Some(FIRST_DELAY);
-            let delay = ctx.jitter(FIRST_DELAY, 0.5, 1.0);
-            ctx.wake_within(Timer::Claim, delay);
-        }
-    }
-
     pub fn claim_when_quiet(&mut self, ctx: &mut Context, links: &mut Links) {
         let mut gap = INTERVAL;
         if ctx.now - self.claims.last_heard < QUIET {
@@ -83,8 +77,10 @@ impl Directory {
     }
 
     fn claim(&mut self, ctx: &mut Context, links: &mut Links) {
-        let (stamp, addresses) = (ctx.next_stamp(), self.own_addresses().collect());
-        links.broadcast(ctx, Claim { stamp, addresses, hops_left: MAX_HOPS as u8 });
+        if self.watch.is_mixed() {
+            let (stamp, addresses) = (ctx.next_stamp(), self.own.addresses.clone());
+            links.broadcast(ctx, Claim { stamp, addresses, hops_left: MAX_HOPS as u8 });
+        }
     }
 
     /// The author of a claim that has not been here before.
@@ -103,18 +99,47 @@ impl Directory {
         self.claims.seen.insert(claim.stamp, ctx.now);
         self.claims.last_heard = ctx.now;
         self.check_addresses(ctx, links, |address| claim.addresses.contains(&address));
+        if let Some(node) = claim.addresses.first().copied().map(NodeId) {
+            let known = self.hearsay.get(node.tag()).map(|said| said.prefixes.clone());
+            let claimed = || claim.addresses.iter().copied().map(IpNet::from).collect();
+            self.hear_of(ctx, node, &known.unwrap_or_else(claimed));
+        }
         if let Some(hops_left) = claim.hops_left.checked_sub(1).filter(|left| *left > 0) {
             links.broadcast(ctx, Claim { hops_left, ..claim });
         }
     }
 
-    pub fn expire_claims(&mut self, now: Time) {
-        self.claims.seen.retain(|_, at| now - *at < MEMORY);
+    pub(super) fn tend_claims(&mut self, ctx: &mut Context) {
+        self.claims.seen.retain(|_, at| ctx.now - *at < MEMORY);
+        if self.watch.is_mixed() && self.claims.postponement.is_none() {
+            self.claims.postponement = Some(FIRST_DELAY);
+            let delay = ctx.jitter(FIRST_DELAY, 0.2, 0.7);
+            ctx.wake_within(Timer::Claim, delay);
+        }
+        let has = |node: NodeId, address: &IpAddr| {
+            let record = self.store.live(node.tag()).filter(|_| node != ctx.id);
+            record
+                .and_then(|it| it.says::<Vec<IpAddr>>(ItemKind::ADDRESSES))
+                .is_some_and(|it| it.contains(address))
+        };
+        let is_shared =
+            |address: &&IpAddr| self.owners.of(&(**address).into()).any(|it| has(it, *address));
+        let shared = self.own.addresses.iter().find(is_shared).copied();
+        self.claims.contested = shared.map(|_| self.claims.contested.unwrap_or(ctx.now));
+        if let Some((address, since)) = shared.zip(self.claims.contested)
+            && ctx.now - since >= RENUMBERING
+        {
+            complain(ctx, address);
+        }
     }
 
     pub fn check_for_duplicate(&mut self, ctx: &mut Context, links: &mut Links, report: &Report) {
         let said = ctx.now - Duration::from_millis(report.age_ms.into());
-        if report.stamp.boot != ctx.stamp.boot && said > self.claims.started + OWN_ECHO {
+        // A report does not tell addresses from announced hosts, and a record does.
+        let origin = report.path.origin;
+        let recorded = origin != ctx.id && self.has_record(origin);
+        if !recorded && report.stamp.boot != ctx.stamp.boot && said > self.claims.started + OWN_ECHO
+        {
             self.check_addresses(ctx, links, |address| report.prefixes.contains(&address.into()));
         }
     }
@@ -125,13 +150,12 @@ impl Directory {
         links: &mut Links,
         is_theirs: impl Fn(IpAddr) -> bool,
     ) {
-        let shared = self.own_addresses().find(|address| is_theirs(*address));
+        let shared = self.own.addresses.iter().copied().find(|address| is_theirs(*address));
         shared.into_iter().for_each(|address| self.duplicate_found(ctx, links, address));
     }
 
     pub fn duplicate_found(&mut self, ctx: &mut Context, links: &mut Links, address: IpAddr) {
-        let reason = "another node has this address too; give one of them a different one";
-        ctx.rare_event(EventKind::DuplicateAddress, address, reason);
+        complain(ctx, address);
         if ctx.now - self.claims.retorted >= RETORT_GAP {
             self.claims.retorted = ctx.now;
             self.claim(ctx, links);

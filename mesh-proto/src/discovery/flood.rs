@@ -198,7 +198,9 @@ impl Discovery {
         let mut reply_for = None;
         let mut ends_here = false;
         if let Purpose::Query { target, .. } = flood.purpose {
-            let ours = mesh.directory.is_ours(target);
+            let prefix = mesh.directory.own_match(&mesh.ctx, target);
+            prefix.into_iter().for_each(|prefix| mesh.directory.note_asked_for(prefix));
+            let ours = prefix.is_some();
             reply_for =
                 (ours && flood.deserves_reply(&path, scale)).then(|| (target, path.reversed()));
             // Another node may announce the same network, or a smaller one inside it.

@@ -4,6 +4,7 @@
 
 mod bulletin;
 mod flood;
+mod held;
 mod question;
 mod search;
 mod trace;
@@ -21,6 +22,7 @@ use self::question::Questions;
 use self::search::Searches;
 use self::trace::Traces;
 use crate::io::GatewayEntry;
+use crate::units::Bucket;
 use crate::{Family, NodeId};
 
 pub(crate) struct Discovery {
@@ -30,6 +32,8 @@ pub(crate) struct Discovery {
     questions: Questions,
     traces: Traces,
     abandoned: VecDeque<NodeId>,
+    /// Bounds the loop that a full or broken map would make of releasing packets at once.
+    rewrites: Bucket,
 }
 
 impl Discovery {
@@ -41,6 +45,7 @@ impl Discovery {
             questions: Questions::default(),
             traces: Traces::default(),
             abandoned: VecDeque::new(),
+            rewrites: Bucket::new(2000, 4000),
         }
     }
 

@@ -21,12 +21,13 @@ pub(crate) struct Question {
     pub trace: bool,
 }
 
+/// Each with the address that is searched for.
 #[derive(Default)]
-pub(super) struct Questions(BTreeMap<RequestId, Question>);
+pub(super) struct Questions(BTreeMap<RequestId, (Question, IpAddr)>);
 
 impl Questions {
     pub fn waits_for(&self, target: IpAddr) -> bool {
-        self.0.values().any(|request| request.target == target)
+        self.0.values().any(|(_, searched)| *searched == target)
     }
 }
 
@@ -38,14 +39,16 @@ impl Discovery {
         request: Question,
         gateways: &[GatewayEntry],
     ) {
-        let now = mesh.ctx.now;
-        let target = request.target;
-        let from_cache =
-            request.trace || mesh.directory.is_ours(target) || !mesh.directory.is_in_mesh(target);
-        self.questions.0.insert(id, request);
-        if from_cache && !self.paths_to(mesh, target, gateways).is_empty() {
+        let (now, address) = (mesh.ctx.now, request.target);
+        let (owner, inside) = (mesh.directory.owner(address), mesh.directory.is_in_mesh(address));
+        let target = owner.map_or(address, |owner| owner.0);
+        let from_cache = request.trace || owner == Some(mesh.ctx.id) || !inside;
+        let absent = owner.is_none() && inside && mesh.directory.is_complete(now);
+        self.questions.0.insert(id, (request, target));
+        owner.into_iter().for_each(|owner| self.ready_rivals(mesh, owner));
+        if absent || (from_cache && !self.paths_to(mesh, address, gateways).is_empty()) {
             self.answer(mesh, id, gateways);
-        } else if self.open_search(mesh, target, mesh.directory.is_in_mesh(target), now, None) {
+        } else if self.open_search(mesh, target, inside || owner.is_some(), now, None) {
             // A search that was open may have spent its queries before the way was clear.
             self.restart_search(mesh, target);
         } else {
@@ -54,7 +57,7 @@ impl Discovery {
     }
 
     pub(super) fn search_ended(&mut self, mesh: &mut Mesh, target: IpAddr, found: bool) {
-        let waiting = self.questions.0.iter().filter(|(_, request)| request.target == target);
+        let waiting = self.questions.0.iter().filter(|(_, (_, searched))| *searched == target);
         for id in waiting.map(|(id, _)| *id).collect::<Vec<_>>() {
             match found {
                 true => mesh.ctx.wake_within(Timer::Request(id), GATHER),
@@ -66,9 +69,7 @@ impl Discovery {
     /// The routes of the latest discovery that lead to `target`, with the one in force first.
     fn paths_to(&self, mesh: &Mesh, target: IpAddr, gateways: &[GatewayEntry]) -> Vec<Path> {
         let owner = mesh.directory.owner(target);
-        if mesh.directory.is_own_address(target)
-            || (owner.is_none() && mesh.directory.is_ours(target))
-        {
+        if owner == Some(mesh.ctx.id) {
             return vec![Path::at(mesh.ctx.id)];
         }
         let Some(destination) = owner.and_then(|owner| mesh.routes.get(owner)) else {
@@ -84,13 +85,13 @@ impl Discovery {
 
     /// Answers with the routes that are known now.
     pub fn answer(&mut self, mesh: &mut Mesh, id: RequestId, gateways: &[GatewayEntry]) {
-        if let Some(request) = self.questions.0.get(&id) {
+        if let Some((request, _)) = self.questions.0.get(&id) {
             self.answer_with(mesh, id, self.paths_to(mesh, request.target, gateways));
         }
     }
 
     fn answer_with(&mut self, mesh: &mut Mesh, id: RequestId, mut paths: Vec<Path>) {
-        let Some(request) = self.questions.0.remove(&id) else { return };
+        let Some((request, _)) = self.questions.0.remove(&id) else { return };
         if request.trace {
             return match paths.into_iter().next() {
                 Some(path) => self.begin_trace(mesh, id, path),

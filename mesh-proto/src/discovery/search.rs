@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Discovery, serving};
+use super::Discovery;
+use super::held::release;
 use crate::context::Timer;
 use crate::event::{Counter, EventKind};
-use crate::io::{Command, GatewayEntry, Want};
+use crate::io::{Command, Want};
 use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::units::{Bucket, millis, secs};
@@ -44,8 +45,6 @@ pub(super) struct Searches {
     failed: BTreeMap<IpAddr, (Time, Duration)>,
     /// Queries for unknown addresses, and for known nodes.
     budgets: [Bucket; 2],
-    /// Bounds the loop that a full or broken map would make of releasing packets at once.
-    rewrites: Bucket,
     recovery_time: Duration,
 }
 
@@ -55,7 +54,6 @@ impl Searches {
             open: BTreeMap::new(),
             failed: BTreeMap::new(),
             budgets: [Bucket::new(10, 40), Bucket::new(10, 30)],
-            rewrites: Bucket::new(2000, 4000),
             recovery_time: millis(100),
         }
     }
@@ -80,71 +78,49 @@ impl Discovery {
         self.searches.failed.retain(|_, (until, _)| now - *until < BACK_OFF.1);
     }
 
-    /// Finds an ordinary route for a held packet. `gateways` are those in the forwarding plane.
-    pub fn handle_miss(&mut self, mesh: &mut Mesh, want: Want, gateways: &[GatewayEntry]) {
-        let now = mesh.ctx.now;
-        let (node, target) = match want {
-            Want::Address(address) => (mesh.directory.owner(address), Some(address)),
-            Want::Route(key) => {
-                let node = mesh.routes.tagged(key.node);
-                (
-                    node,
-                    node.map(|node| node.0).or_else(|| mesh.directory.leftover_address(key.node)),
-                )
-            }
-        };
-        if let Some(node) = node {
-            mesh.want(node);
-        }
-        let Some(target) =
-            target.filter(|target| node.is_some() || !mesh.directory.is_ours(*target))
-        else {
-            return mesh.ctx.command(Command::Reject(want));
-        };
-        if self.is_routed(mesh, want, target, gateways) {
-            let allowed = self.searches.rewrites.take(now);
-            node.into_iter()
-                .filter(|_| allowed)
-                .for_each(|node| mesh.routes.rewrite(&mut mesh.ctx, node));
-            return mesh.ctx.command(if allowed {
-                Command::Release(want)
-            } else {
-                Command::Reject(want)
-            });
-        }
-        let backing_off = self.searches.failed.get(&target).is_some_and(|(until, _)| now < *until);
-        if backing_off
-            || !self.open_search(mesh, target, matches!(want, Want::Route(_)), now, Some(want))
-        {
-            mesh.ctx.command(Command::Reject(want));
-        }
-    }
-
-    fn is_routed(
-        &self,
-        mesh: &Mesh,
-        want: Want,
-        target: IpAddr,
-        gateways: &[GatewayEntry],
-    ) -> bool {
-        match mesh.directory.owner(target) {
-            Some(owner) => mesh.routes.active(owner).is_some(),
-            None => {
-                matches!(want, Want::Address(_))
-                    && !mesh.directory.is_in_mesh(target)
-                    && serving(gateways, target).next().is_some()
-            }
-        }
-    }
-
     /// Searches for a better route to a known node, at `due`.
     pub fn refresh(&mut self, mesh: &mut Mesh, node: NodeId, due: Time) {
         self.open_search(mesh, node.0, true, due, None);
     }
 
-    /// Searches for a node that an earlier daemon had a route to.
-    pub fn rediscover(&mut self, mesh: &mut Mesh, address: IpAddr) {
-        self.open_search(mesh, address, true, mesh.ctx.now, None);
+    /// Searches for `target` now, unless that has failed lately. Returns whether it does.
+    pub fn seek(
+        &mut self,
+        mesh: &mut Mesh,
+        target: IpAddr,
+        known: bool,
+        want: Option<Want>,
+    ) -> bool {
+        let now = mesh.ctx.now;
+        let backing_off = self.searches.failed.get(&target).is_some_and(|(until, _)| now < *until);
+        !backing_off && self.open_search(mesh, target, known, now, want)
+    }
+
+    /// The targets of the open searches that are `wanted`, given whether each is a known node.
+    pub(super) fn targets(&self, wanted: impl Fn(IpAddr, bool) -> bool) -> Vec<IpAddr> {
+        let open = self.searches.open.iter();
+        open.filter(|(target, search)| wanted(**target, search.known)).map(|it| *it.0).collect()
+    }
+
+    /// As [`Self::targets`], of the searches that packets wait for.
+    pub(super) fn holding(&self, wanted: impl Fn(IpAddr, bool) -> bool) -> Vec<IpAddr> {
+        self.targets(|target, known| {
+            !self.searches.open[&target].wants.is_empty() && wanted(target, known)
+        })
+    }
+
+    /// Takes the packets off a search, and ends it if it has neither begun nor another reason.
+    pub(super) fn take_wants(&mut self, target: IpAddr) -> Vec<Want> {
+        let Some(search) = self.searches.open.get_mut(&target) else { return Vec::new() };
+        let wants = std::mem::take(&mut search.wants);
+        if !wants.is_empty() && search.asked.is_none() && !self.questions.waits_for(target) {
+            self.close(target);
+        }
+        wants
+    }
+
+    pub(super) fn close(&mut self, target: IpAddr) {
+        self.searches.open.remove(&target);
     }
 
     /// Gives an open search all of its queries again, and sends the first of them now.
@@ -232,13 +208,23 @@ impl Discovery {
         }
     }
 
+    /// `node` has left the mesh. A route that still carries traffic has the last word.
+    pub fn give_up_on(&mut self, mesh: &mut Mesh, node: NodeId) {
+        if !mesh.routes.get(node).is_some_and(|known| known.is_in_use(mesh.ctx.now)) {
+            mesh.routes.forget(&mut mesh.ctx, node);
+            self.abandoned.push_back(node);
+        }
+        self.give_up(mesh, node.0);
+    }
+
     fn give_up(&mut self, mesh: &mut Mesh, target: IpAddr) {
         let Some(search) = self.searches.open.remove(&target) else { return };
         self.search_ended(mesh, target, false);
         if mesh.routes.active(NodeId(target)).is_some() {
             return;
         }
-        mesh.forget(NodeId(target));
+        mesh.routes.forget(&mut mesh.ctx, NodeId(target));
+        mesh.directory.forget_hearsay(&mut mesh.ctx, NodeId(target));
         self.abandoned.push_back(NodeId(target));
         if search.asked.is_some() && self.searches.failed.len() < MAX_FAILURES {
             let wait = self
@@ -257,59 +243,18 @@ impl Discovery {
     }
 
     pub fn search_succeeded(&mut self, mesh: &mut Mesh, target: IpAddr, owner: NodeId) {
+        // A node that has only a network around another node's address has not found that node.
+        if owner.0 != target && mesh.directory.node(NodeId(target).tag()) == Some(NodeId(target)) {
+            return;
+        }
         self.searches.failed.remove(&target);
         let Some(search) = self.searches.open.remove(&target) else { return };
         if let Some(took) = search.asked.map(|asked| mesh.ctx.now - asked) {
             self.searches.recovery_time = (self.searches.recovery_time * 7 + took) / 8;
             mesh.ctx.command(Command::Discovered(took));
         }
-        self.release(mesh, owner, search.wants);
+        release(mesh, owner, search.wants);
         self.search_ended(mesh, target, true);
-    }
-
-    /// There is a route to `node` where there was none. Packets need not wait for their own reply.
-    pub fn release_for(&mut self, mesh: &mut Mesh, node: NodeId) {
-        let served = |(target, search): (&IpAddr, &Search)| {
-            !search.wants.is_empty() && mesh.directory.owner(*target) == Some(node)
-        };
-        let targets: Vec<_> =
-            self.searches.open.iter().filter(|open| served(*open)).map(|(t, _)| *t).collect();
-        for target in targets {
-            let Some(search) = self.searches.open.get_mut(&target) else { continue };
-            let wants = std::mem::take(&mut search.wants);
-            if search.asked.is_none() && !self.questions.waits_for(target) {
-                self.searches.open.remove(&target);
-            }
-            self.release(mesh, node, wants);
-        }
-    }
-
-    fn release(&mut self, mesh: &mut Mesh, node: NodeId, wants: Vec<Want>) {
-        let Some(destination) = mesh.routes.get(node).filter(|_| !wants.is_empty()) else { return };
-        if let Some(path) = destination.active().filter(|_| !destination.is_wanted(mesh.ctx.now)) {
-            mesh.ctx.event(
-                EventKind::RouteFound,
-                node,
-                format_args!("packets were waiting; now {path}"),
-            );
-        }
-        mesh.want(node);
-        wants.into_iter().for_each(|want| mesh.ctx.command(Command::Release(want)));
-    }
-
-    /// Lets packets go that waited for a gateway, if there is one for them now.
-    pub fn release_outbound(&mut self, mesh: &mut Mesh, gateways: &[GatewayEntry]) {
-        let served = |(target, search): &(&IpAddr, &Search)| {
-            !search.known
-                && !mesh.directory.is_in_mesh(**target)
-                && serving(gateways, **target).next().is_some()
-        };
-        for target in self.searches.open.iter().filter(served).map(|(t, _)| *t).collect::<Vec<_>>()
-        {
-            self.searches.open.remove(&target);
-            mesh.ctx.command(Command::Release(Want::Address(target)));
-            self.search_ended(mesh, target, true);
-        }
     }
 
     /// The mesh has grown or healed, so what could not be found may be there now.

@@ -40,7 +40,7 @@ use crate::context::Context;
 use crate::io::{Key, Port};
 use crate::path::Hop;
 use crate::units::secs;
-use crate::wire::Trouble;
+use crate::wire::{Capabilities, Trouble};
 use crate::{Mac, NodeId, PortId, Time};
 
 /// How long a radio's reading holds.
@@ -114,6 +114,11 @@ impl Links {
 
     pub fn is_busy(&self, ctx: &Context, label: LinkLabel) -> bool {
         self.table.get(label).is_some_and(|link| link.is_busy(ctx))
+    }
+
+    /// What the neighbour on `label` and this node can both do.
+    pub fn capabilities(&self, label: LinkLabel) -> Capabilities {
+        self.table.get(label).map(|link| link.peer.capabilities).unwrap_or_default()
     }
 
     pub fn mac(&self, label: LinkLabel) -> Option<Mac> {

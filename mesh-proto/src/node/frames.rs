@@ -9,7 +9,8 @@ use crate::link::Probe;
 use crate::path::{Hop, Path};
 use crate::route::Via;
 use crate::wire::{
-    Appendix, Claim, Hello, Message, Notice, Occasion, Offer, Parcel, Reply, Report, Service, Visit,
+    Appendix, Claim, Hello, ItemKind, Message, Notice, Occasion, Offer, Parcel, Reply, Report,
+    Service, Visit,
 };
 use crate::{Time, maintenance};
 
@@ -88,6 +89,9 @@ impl Node {
             Message::RuleReply(reply) => policies.handle_rule_reply(mesh, label, (reply, appendix)),
             Message::RuleCheck(check) => policies.handle_rule_check(mesh, label, (check, appendix)),
             Message::Claim(claim) => self.handle_claim(claim),
+            Message::Sheets(sheets) => mesh.directory.handle_sheets(&mut mesh.ctx, label, sheets),
+            Message::Digest(digest) => mesh.directory.handle_sum(&mut mesh.ctx, label, digest.sum),
+            Message::Summary(sums) => mesh.directory.handle_summary(&mut mesh.ctx, label, &sums),
             Message::Bulletin(bulletin) => discovery.handle_bulletin(mesh, bulletin, appendix),
         }
     }
@@ -103,6 +107,9 @@ impl Node {
         let Some(label) = label.filter(|label| self.mesh.links.usable(*label).is_some()) else {
             return;
         };
+        if let Some(sum) = appendix.items.get(ItemKind::DIGEST) {
+            self.mesh.directory.handle_sum(&mut self.mesh.ctx, label, sum);
+        }
         self.gateways.catch_up(&mut self.mesh, label, &hello.choices);
         for node in self.ranking.rescue(&mut self.mesh, label, &hello.choices) {
             self.offer(label, node, Occasion::Rescue);

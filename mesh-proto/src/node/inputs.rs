@@ -82,8 +82,11 @@ impl Node {
         {
             mesh.routes.sighted(&mut mesh.ctx, node);
             self.gateways.visit(mesh, node, false);
+            self.discovery.ready_rivals(mesh, node);
+        } else if let Some(node) = mesh.directory.node(tag) {
+            self.discovery.need(mesh, node);
         } else if let Some(address) = mesh.directory.leftover_address(tag) {
-            self.discovery.rediscover(mesh, address);
+            self.discovery.seek(mesh, address, true, None);
         }
     }
 
@@ -99,7 +102,10 @@ impl Node {
     pub fn handle_miss(&mut self, now: Time, want: Want) {
         self.at(now, |node| match want {
             Want::Route(key) if key.class != Class::DEFAULT => {
-                node.policies.policy_miss(&mut node.mesh, key)
+                if let Some(owner) = node.mesh.node(key.node) {
+                    node.discovery.need(&mut node.mesh, owner);
+                }
+                node.policies.policy_miss(&mut node.mesh, key);
             }
             Want::Address(address) if node.gateways.refuse(&mut node.mesh, address) => {}
             _ => node.discovery.handle_miss(&mut node.mesh, want, node.gateways.entries()),

@@ -1,5 +1,6 @@
 //! The node: it holds the layers, hands each input to the right one, and carries news between them.
 
+mod directory;
 mod frames;
 mod gateways;
 mod inputs;
@@ -58,7 +59,7 @@ impl Node {
     ) -> Self {
         let mut ctx = Context::new(identity.id, settings, seed, now);
         ctx.wake_within(Timer::Housekeeping, HOUSEKEEPING);
-        let (links, directory) = (Links::new(&mut ctx, keys), Directory::new(identity, now));
+        let (links, directory) = (Links::new(&mut ctx, keys), Directory::new(&mut ctx, identity));
         Self {
             mesh: Mesh { ctx, links, routes: Routes::default(), directory },
             discovery: Discovery::new(),

@@ -11,7 +11,7 @@ use crate::path::{LinkName, Path};
 use crate::ranking::{Askers, Ranking};
 use crate::route::{Chosen, Via};
 use crate::wire::{Appendix, Notice, Occasion, Report, Trouble};
-use crate::{NodeId, maintenance};
+use crate::{NodeId, directory, maintenance};
 
 impl Node {
     /// Empties the layers' queues of news.
@@ -22,6 +22,8 @@ impl Node {
                 self.gateways.review(&mut self.mesh, &mut self.discovery);
             } else if let Some(news) = self.mesh.links.poll_news() {
                 self.link_changed(news);
+            } else if let Some(news) = self.mesh.directory.poll_news() {
+                self.directory_changed(news);
             } else {
                 return;
             }
@@ -32,7 +34,7 @@ impl Node {
     fn link_changed(&mut self, news: News) {
         let mesh = &mut self.mesh;
         match news {
-            News::Usable => mesh.directory.schedule_first_claim(&mut mesh.ctx),
+            News::Usable => mesh.directory.survey_soon(&mut mesh.ctx, false),
             News::Trouble(label, trouble) => {
                 if trouble == Trouble::Over {
                     self.notices.announce_recovery(mesh, label);
@@ -40,6 +42,24 @@ impl Node {
                 let link = LinkName { node: mesh.ctx.id, label };
                 self.react(&Notice { link, trouble, back: Vec::new(), taken: Vec::new() });
             }
+        }
+    }
+
+    fn directory_changed(&mut self, news: directory::News) {
+        let Self { mesh, discovery, .. } = self;
+        news.heard.into_iter().for_each(|node| discovery.pardon(node.0));
+        news.displaced.into_iter().for_each(|node| discovery.release_displaced(mesh, node));
+        if news.gained {
+            discovery.release_owned(mesh);
+        }
+        // Beyond a node of the first release, one that has left the directory may still be there.
+        for node in news
+            .gone
+            .into_iter()
+            .filter(|_| mesh.directory.is_complete(mesh.ctx.now))
+            .collect::<Vec<_>>()
+        {
+            discovery.give_up_on(mesh, node);
         }
     }
 
@@ -66,7 +86,7 @@ impl Node {
             ranking.begin_round(mesh, discovery, node, via);
         }
         if admitted.is_latest {
-            mesh.directory.set_prefixes(&mut mesh.ctx, node, &report.0.prefixes);
+            mesh.directory.hear_of(&mut mesh.ctx, node, &report.0.prefixes);
         }
         if !ranking.weigh(mesh, &admitted.route, via) {
             return false;
@@ -94,8 +114,8 @@ impl Node {
         if lost {
             discovery.refresh(mesh, node, mesh.ctx.now);
         }
-        mesh.directory.review_shared(&mut mesh.ctx, &mesh.routes, node);
         if changed {
+            mesh.directory.review_shared(&mut mesh.ctx, &mesh.routes, node);
             gateways.route_changed(mesh, discovery, node);
             policies.ordinary_route_changed(mesh, node);
         }

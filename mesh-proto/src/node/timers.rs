@@ -2,7 +2,6 @@
 
 use super::{HOUSEKEEPING, Node};
 use crate::context::Timer;
-use crate::wire::Items;
 use crate::{Families, NodeId, Time};
 
 impl Node {
@@ -22,7 +21,7 @@ impl Node {
             Timer::Housekeeping => self.keep_house(),
             Timer::Hello(port) => {
                 let choices = ranking.digest(mesh, discovery, &gateways.serials(now));
-                mesh.links.send_hello(&mut mesh.ctx, port, choices, Items::default());
+                mesh.links.send_hello(&mut mesh.ctx, port, choices, mesh.directory.hello_items());
             }
             Timer::Beacon(port) => mesh.links.send_beacon(&mut mesh.ctx, port),
             Timer::Link(label) => mesh.links.watch_link(&mut mesh.ctx, label),
@@ -48,6 +47,10 @@ impl Node {
                 policies.pass_on_copies(mesh, discovery, origin, stamp, exits);
             }
             Timer::RuleSearches => policies.pump_rule_searches(mesh, discovery),
+            Timer::Record => mesh.directory.publish_record(&mut mesh.ctx),
+            Timer::Sheets => mesh.directory.send_sheets(&mut mesh.ctx, &mut mesh.links),
+            Timer::Sums => mesh.directory.compare_sums(&mut mesh.ctx, &mut mesh.links),
+            Timer::Survey => mesh.directory.survey(&mut mesh.ctx, &mesh.links),
             Timer::Claim => mesh.directory.claim_when_quiet(&mut mesh.ctx, &mut mesh.links),
         }
     }
@@ -58,7 +61,7 @@ impl Node {
         mesh.ctx.wake_within(Timer::Housekeeping, HOUSEKEEPING);
         mesh.links.expire(now);
         mesh.routes.expire_troubles(now);
-        mesh.directory.expire_claims(now);
+        mesh.directory.tend(&mut mesh.ctx, &mesh.links, &mesh.routes);
         discovery.expire_searches(now);
         discovery.expire_floods(now, |origin| gateways.latest(origin));
         self.notices.expire(now);
@@ -79,7 +82,7 @@ impl Node {
         }
         let Self { mesh, discovery, .. } = self;
         if mesh.routes.active(node).is_none() && !discovery.is_searching(node.0) {
-            mesh.forget(node);
+            mesh.routes.forget(&mut mesh.ctx, node);
             self.ranking.end_round(node);
         } else if mesh.routes.tend(&mut mesh.ctx, &mut mesh.links, node, crowded) {
             discovery.refresh(mesh, node, mesh.ctx.now);

@@ -92,11 +92,10 @@ impl Node {
         for (node, destination) in self.mesh.routes.iter() {
             let shown =
                 [destination.active().map(|_| 0), destination.backup(self.mesh.ctx.scale())];
-            for (prefix, index) in self
+            for ((prefix, _), index) in self
                 .mesh
                 .directory
                 .prefixes_of(node)
-                .iter()
                 .flat_map(|p| shown.into_iter().flatten().map(move |i| (p, i)))
             {
                 let row = self.show_route(prefix, &destination.candidates[index].path);
@@ -109,7 +108,7 @@ impl Node {
             }
         }
         for (policy, path, in_use) in self.policies.routes(&self.mesh) {
-            for prefix in self.mesh.directory.prefixes_of(path.last()) {
+            for (prefix, _) in self.mesh.directory.prefixes_of(path.last()) {
                 let policy = Some(policy.to_owned());
                 rows.push(view::Route { in_use, policy, ..self.show_route(prefix, path) });
             }
@@ -117,7 +116,7 @@ impl Node {
         rows
     }
 
-    fn show_route(&self, prefix: &IpNet, path: &Path) -> view::Route {
+    fn show_route(&self, prefix: IpNet, path: &Path) -> view::Route {
         let host = prefix.prefix_len() == prefix.max_prefix_len();
         let port = path.labels().next().and_then(|label| self.mesh.links.port_of(label));
         view::Route {

@@ -80,9 +80,10 @@ impl Policies {
             (binding.used, binding.armed) = (now, false);
             return true;
         }
-        let known = mesh.routes.tagged(key.node).map(|node| node.0);
+        let known = mesh.node(key.node).map(|node| node.0);
         let target = known.or_else(|| mesh.directory.leftover_address(key.node));
-        let Some(target) = target.filter(|_| self.table.contains_key(&key.class)) else {
+        let foreign = key.node != mesh.ctx.id.tag();
+        let Some(target) = target.filter(|_| foreign && self.table.contains_key(&key.class)) else {
             return false;
         };
         if self.bindings.len() >= MAX_BINDINGS {
@@ -114,7 +115,7 @@ impl Policies {
 
     /// A packet of a policy is held.
     pub fn policy_miss(&mut self, mesh: &mut Mesh, key: RouteKey) {
-        // The ordinary route keeps the node's prefixes known, and is there to fall back on.
+        // The ordinary route is there to fall back on.
         if let Some(node) = mesh.routes.tagged(key.node) {
             mesh.want(node);
         }

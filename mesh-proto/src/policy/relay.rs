@@ -117,7 +117,12 @@ impl Policies {
             copies.iter().for_each(|copy| self.forward_copy(mesh, discovery, &mut flood, copy));
         }
         let way_out = !mesh.directory.is_in_mesh(target) && exits[Family::of(target)];
-        if let Some(prefix_len) = mesh.directory.own_match(target).or(way_out.then_some(0)) {
+        if let Some(prefix_len) = mesh
+            .directory
+            .own_match(&mesh.ctx, target)
+            .map(|it| it.prefix_len())
+            .or(way_out.then_some(0))
+        {
             self.reply_to_copies(mesh, &mut flood, copies, prefix_len);
         }
         if !flood.waiting.is_empty() {

@@ -106,7 +106,7 @@ fn found(rule: &Rule, route: &Measured) -> FoundRoute {
 
 impl Policies {
     pub fn search_by_rule(&mut self, mesh: &mut Mesh, id: RequestId, target: IpAddr, rule: &Rule) {
-        if mesh.directory.is_ours(target) && mesh.directory.owner(target).is_none() {
+        if mesh.directory.owner(target) == Some(mesh.ctx.id) {
             let here = Measured::new(
                 Path::at(mesh.ctx.id),
                 rule.start(&mesh.links.node_facts(&mesh.ctx, self.battery_percent)),
@@ -144,7 +144,7 @@ impl Policies {
             searches.remove(oldest);
         }
         // A node that only announces a network around a known node's address is not the target.
-        let is_node = mesh.routes.get(NodeId(target)).is_some();
+        let is_node = mesh.node(NodeId(target).tag()) == Some(NodeId(target));
         searches.push(Search {
             target,
             rule: rule.clone(),

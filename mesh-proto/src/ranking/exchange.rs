@@ -32,7 +32,7 @@ fn report_for(
     let report = Report {
         stamp: stamp.unwrap_or(destination.stamp),
         path: route.path.reversed(),
-        prefixes: mesh.directory.prefixes_of(node).to_vec(),
+        prefixes: destination.prefixes.clone(),
         age_ms: Report::age_of(mesh.ctx.now - route.heard),
     };
     Some((report, Appendix { shared: route.shared, items: destination.items.clone() }))

@@ -110,6 +110,7 @@ impl Routes {
         }
         if is_latest {
             (destination.stamp, destination.items) = (report.stamp, appendix.items.clone());
+            destination.prefixes.clone_from(&report.prefixes);
         }
         let discovery = !matches!(via, Via::Visit | Via::Offer(Occasion::Deter | Occasion::Rescue));
         let begins_round = is_latest && discovery && now - destination.round_began >= ROUND_SPAN;

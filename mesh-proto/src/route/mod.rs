@@ -11,6 +11,7 @@ mod upkeep;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use mesh_common::NodeTag;
 
 pub(crate) use self::choose::{Chosen, Via};
@@ -64,6 +65,7 @@ pub(crate) struct Destination {
     pub candidates: Vec<Candidate>,
     /// The latest thing that the destination is known to have said, and when.
     pub stamp: Stamp,
+    pub prefixes: Vec<IpNet>,
     pub items: Items,
     pub heard: Time,
     /// The number of the latest discovery, and when it began.
@@ -127,6 +129,7 @@ impl Destination {
         Self {
             candidates: Vec::new(),
             stamp,
+            prefixes: Vec::new(),
             items: Items::default(),
             heard: Time::NEVER,
             round: 0,

@@ -15,9 +15,11 @@ impl Capabilities {
     pub const ITEMS: Self = Self(1);
     /// As a gateway, it spreads replies over other gateways, and carries their replies.
     pub const SPRAYS_REPLIES: Self = Self(8);
+    /// It keeps the directory.
+    pub const DIRECTORY: Self = Self(2);
 
     /// What every node of this release has, whatever its driver.
-    pub(crate) const PROTOCOL: Self = Self::ITEMS;
+    pub(crate) const PROTOCOL: Self = Self(Self::ITEMS.0 | Self::DIRECTORY.0);
 
     pub fn contains(self, other: Self) -> bool {
         self & other == other

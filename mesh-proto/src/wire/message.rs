@@ -12,7 +12,7 @@ use mesh_common::header::MAX_HOPS;
 use mesh_common::{Dbm, LinkLabel};
 use serde::{Deserialize, Serialize};
 
-use super::{RuleCheck, RuleQuery, RuleReply, Uplink};
+use super::{Digest, RuleCheck, RuleQuery, RuleReply, Sheets, Summary, Uplink};
 use crate::path::{LinkName, Path};
 use crate::{Bitrate, Ett, NodeId};
 
@@ -71,6 +71,9 @@ messages! {
     15 => Beacon,
     16 => Part,
     17 => Bulletin,
+    18 => Sheets,
+    19 => Digest,
+    20 => Summary,
     32 => RuleQuery,
     33 => RuleReply,
     34 => RuleCheck,

@@ -1,0 +1,43 @@
+//! What this node tells the mesh of itself, and what it knows of the others.
+
+use ipnet::IpNet;
+
+use super::Node;
+use crate::{Time, view};
+
+impl Node {
+    pub fn set_name(&mut self, now: Time, name: &str) {
+        self.at(now, |Self { mesh, .. }| mesh.directory.set_name(&mut mesh.ctx, name));
+    }
+
+    /// Replaces the networks that this node announces, which at first are those of its identity.
+    pub fn set_announced(&mut self, now: Time, networks: Vec<IpNet>) {
+        self.at(now, |Self { mesh, .. }| mesh.directory.set_announced(&mut mesh.ctx, &networks));
+    }
+
+    /// Replaces the networks that it announces for another router. Those that flap are held back.
+    pub fn set_imported(&mut self, now: Time, networks: Vec<IpNet>) {
+        self.at(now, |Self { mesh, .. }| mesh.directory.set_imported(&mut mesh.ctx, &networks));
+    }
+
+    pub fn set_mesh_prefixes(&mut self, now: Time, prefixes: Vec<IpNet>) {
+        self.at(now, |Self { mesh, .. }| mesh.directory.set_mesh_prefixes(prefixes));
+    }
+
+    /// Every address and network of the mesh, once for each of its owners.
+    pub fn prefixes(&self) -> Vec<view::Prefix> {
+        self.mesh.directory.prefixes()
+    }
+
+    /// Every node of the mesh, this one included.
+    pub fn nodes(&self) -> Vec<view::Member> {
+        self.mesh.directory.nodes(|node| match node == self.mesh.ctx.id {
+            true => self.has_uplink(),
+            false => self.mesh.routes.is_gateway(node),
+        })
+    }
+
+    pub fn directory(&self) -> view::Directory {
+        self.mesh.directory.view(self.mesh.ctx.now)
+    }
+}
