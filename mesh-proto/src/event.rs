@@ -123,4 +123,6 @@ pub enum Counter {
     DirectoryChanges,
     /// Times that a neighbour whose directory differed was asked for its sheets.
     DirectoryRepairs,
+    /// Queries sent by unicast along a path from the link cache. `QueriesSent` counts the floods.
+    GuidedQueriesSent,
 }

@@ -30,6 +30,13 @@ pub struct Hop {
     pub drained: bool,
 }
 
+impl Hop {
+    /// What the link counts for in a path that is joined from single links.
+    pub(crate) fn guide_cost(&self, scale: Scale) -> Ett {
+        if self.drained || self.signal < scale.min_signal { self.ett.shunned() } else { self.ett }
+    }
+}
+
 /// A link as one of its ends names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LinkName {

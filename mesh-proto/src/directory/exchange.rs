@@ -13,7 +13,7 @@ use crate::context::{Context, Timer};
 use crate::event::Counter;
 use crate::link::Links;
 use crate::path::Hop;
-use crate::units::{millis, secs};
+use crate::units::{Bucket, millis, secs};
 use crate::wire::{Capabilities, Digest, ItemKind, Items, Sheet, Sheets, Summary};
 use crate::{Ett, Mac, PortId, Time};
 
@@ -50,6 +50,8 @@ pub(super) struct Exchange {
     unsettled: Option<Time>,
     /// The sum that lossy neighbours were last told.
     told: [u8; 4],
+    /// Where changes never end, hellos have to do.
+    tellings: Bucket,
     /// A neighbour whose sum was not ours.
     differs: Option<(LinkLabel, [u8; 4])>,
     /// When each neighbour was last sent a summary, and the gap to the next.
@@ -66,6 +68,7 @@ impl Exchange {
             changed: Time::NEVER,
             unsettled: None,
             told: [0; 4],
+            tellings: Bucket::every(secs(2), 32),
             differs: None,
             asked: BTreeMap::new(),
         }
@@ -185,7 +188,11 @@ impl Directory {
             let mut lossy: Vec<_> =
                 peers(links).map(|it| it.1).filter(|hop| hop.etx > LOSSY_ETX).collect();
             lossy.sort_by_key(|hop| std::cmp::Reverse(hop.etx));
-            lossy.iter().take(MAX_TOLD).for_each(|hop| links.send(ctx, hop.label, Digest { sum }));
+            for hop in lossy.iter().take(MAX_TOLD) {
+                if exchange.tellings.take(ctx.now) {
+                    links.send(ctx, hop.label, Digest { sum });
+                }
+            }
         }
     }
 

@@ -12,11 +12,11 @@ use mesh_common::NodeTag;
 
 use super::Directory;
 use super::store::{Life, NEIGHBORS};
-use crate::Time;
 use crate::context::{Context, Timer};
 use crate::link::Links;
 use crate::units::{millis, secs};
 use crate::wire::{Capabilities, ItemKind, Items, Vouch};
+use crate::{Ett, Time};
 
 /// How long a new record counts with no vouch, and one that has lost its vouches.
 pub(super) const BENEFIT_OF_DOUBT: Duration = secs(10);
@@ -95,6 +95,19 @@ fn holds(vouch: &Vouch, present: &BTreeMap<[u8; 4], Vouch>) -> bool {
 }
 
 impl Directory {
+    /// The tags of the nodes whose records count, in their order.
+    pub fn recorded(&self) -> impl Iterator<Item = NodeTag> {
+        self.store.iter().filter(|(_, record)| record.counts()).map(|(tag, _)| tag)
+    }
+
+    /// The links that vouches tell of, at what they cost when those were published.
+    pub fn vouched_links(&self) -> impl Iterator<Item = ([NodeTag; 2], Ett)> {
+        self.store.iter().flat_map(|(near, record)| {
+            let vouches = record.neighbors.iter().filter(|vouch| !is_released(vouch));
+            vouches.map(move |vouch| ([near, tag(vouch)], vouch.ett()))
+        })
+    }
+
     /// A link or a vouch has changed. `grown` says that a node or a link is new.
     pub fn survey_soon(&mut self, ctx: &mut Context, grown: bool) {
         if grown {

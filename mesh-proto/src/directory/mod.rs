@@ -95,6 +95,11 @@ impl Directory {
         self.store.live(tag).map(|record| record.node).or_else(|| self.hearsay.node(tag))
     }
 
+    /// The number of records, dormant ones included.
+    pub fn size(&self) -> usize {
+        self.store.len()
+    }
+
     pub fn has_record(&self, node: NodeId) -> bool {
         self.store.live(node.tag()).is_some()
     }

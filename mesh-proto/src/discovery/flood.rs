@@ -141,7 +141,13 @@ impl Discovery {
             if self.floods.table.len() >= MAX_FLOODS {
                 return mesh.ctx.table_full("floods");
             }
-            let allowed = self.allow_flood(now, path.origin);
+            let within = match purpose {
+                Purpose::Query { target, .. } => {
+                    self.crowd.charge(now, target) || mesh.directory.owner(target).is_some()
+                }
+                Purpose::Advert => true,
+            };
+            let allowed = self.allow_flood(now, path.origin) && within;
             if !allowed {
                 mesh.ctx.count(Counter::FloodsLimited);
             }
@@ -312,6 +318,8 @@ impl Discovery {
             now - flood.began < QUERY_MEMORY || advert(*origin) == Some(*stamp)
         });
         self.bulletins.expire(now);
+        self.crowd.expire(now);
+        self.guides.expire(now);
         self.floods.rates.retain(|_, rate| !rate.is_full(now));
     }
 }

@@ -8,7 +8,7 @@ use crate::event::EventKind;
 use crate::io::{Command, GatewayEntry, Want};
 use crate::mesh::Mesh;
 
-/// How many of a prefix's other owners have routes kept ready.
+/// How many of a prefix's other owners, the nearest ones, have routes kept ready.
 const RIVALS: usize = 4;
 
 impl Discovery {
@@ -77,7 +77,12 @@ impl Discovery {
     /// Traffic goes to `node`. Other owners of its prefixes may be nearer, or be needed in a hurry.
     pub fn ready_rivals(&mut self, mesh: &mut Mesh, node: NodeId) {
         mesh.directory.review_shared(&mut mesh.ctx, &mesh.routes, node);
-        for rival in mesh.directory.rivals(node).into_iter().take(RIVALS) {
+        let mut rivals: Vec<_> = mesh.directory.rivals(node).into_iter().collect();
+        if rivals.len() > RIVALS {
+            rivals
+                .sort_by_cached_key(|it| self.plan(mesh, *it).map_or(u64::MAX, |plan| plan.cost.0));
+        }
+        for rival in rivals.into_iter().take(RIVALS) {
             self.need(mesh, rival);
         }
     }

@@ -3,7 +3,9 @@
 //! It works on the [`Mesh`](crate::mesh::Mesh). What it needs to know of gateways is passed in.
 
 mod bulletin;
+mod crowd;
 mod flood;
+mod guide;
 mod held;
 mod question;
 mod search;
@@ -15,8 +17,11 @@ use std::net::IpAddr;
 use mesh_common::NodeTag;
 
 use self::bulletin::Bulletins;
+use self::crowd::Crowd;
+pub(crate) use self::crowd::Urge;
 use self::flood::Floods;
 pub(crate) use self::flood::Purpose;
+use self::guide::Guides;
 pub(crate) use self::question::Question;
 use self::question::Questions;
 use self::search::Searches;
@@ -27,6 +32,8 @@ use crate::{Family, NodeId};
 
 pub(crate) struct Discovery {
     floods: Floods,
+    crowd: Crowd,
+    guides: Guides,
     bulletins: Bulletins,
     searches: Searches,
     questions: Questions,
@@ -40,6 +47,8 @@ impl Discovery {
     pub fn new() -> Self {
         Self {
             floods: Floods::default(),
+            crowd: Crowd::default(),
+            guides: Guides::default(),
             bulletins: Bulletins::default(),
             searches: Searches::new(),
             questions: Questions::default(),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Discovery, serving};
+use super::{Discovery, Urge, serving};
 use crate::context::Timer;
 use crate::io::{Command, GatewayEntry, RequestId};
 use crate::mesh::Mesh;
@@ -48,10 +48,13 @@ impl Discovery {
         owner.into_iter().for_each(|owner| self.ready_rivals(mesh, owner));
         if absent || (from_cache && !self.paths_to(mesh, address, gateways).is_empty()) {
             self.answer(mesh, id, gateways);
-        } else if self.open_search(mesh, target, inside || owner.is_some(), now, None) {
-            // A search that was open may have spent its queries before the way was clear.
-            self.restart_search(mesh, target);
-        } else {
+        } else if !self.open_search(
+            mesh,
+            target,
+            (inside || owner.is_some(), Urge::Question),
+            now,
+            None,
+        ) {
             self.answer_with(mesh, id, Vec::new());
         }
     }

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::Discovery;
+use super::guide::Plan;
 use super::held::release;
+use super::{Discovery, Urge};
 use crate::context::Timer;
 use crate::event::{Counter, EventKind};
 use crate::io::{Command, Want};
@@ -13,7 +14,7 @@ use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::units::{Bucket, millis, secs};
 use crate::wire::Query;
-use crate::{NodeId, Time};
+use crate::{Ett, NodeId, Time};
 
 /// How long each query of a search waits for a reply.
 const WAITS: [Duration; 5] = [millis(250), millis(350), millis(600), millis(900), millis(900)];
@@ -21,7 +22,15 @@ const WAITS: [Duration; 5] = [millis(250), millis(350), millis(600), millis(900)
 const FEW_TRIES: usize = 2;
 /// No search outlasts this, even if the rate limit never let it send.
 const PATIENCE: Duration = secs(4);
-const MAX_SEARCHES: usize = 256;
+/// The most searches at once for addresses, and in all.
+const MAX_SEARCHES: (usize, usize) = (256, 8192);
+/// A mesh of up to this many nodes can bear a flood from each at the same moment.
+const SMALL: usize = 16;
+/// In a larger one routine searches are spread over this much for each node, so that the first
+/// floods are heard before the others set out.
+const SPREAD: Duration = millis(20);
+/// The share of a route's cost that a joined path must promise to be worth a query.
+const PROMISING: f64 = 0.9;
 /// How long an address is not searched for after its first failure, and after many.
 const BACK_OFF: (Duration, Duration) = (millis(500), secs(8));
 const MAX_FAILURES: usize = 4096;
@@ -31,20 +40,29 @@ struct Search {
     /// When the first query went out.
     asked: Option<Time>,
     tries: usize,
+    /// One of its queries was a flood.
+    flooded: bool,
     due: Time,
     wants: Vec<Want>,
     /// Packets that met no route. A sweep sends one to each address, and real traffic sends more.
     misses: u32,
     /// It is for a node known to exist, and so has a budget that a sweep cannot use up.
     known: bool,
+    urge: Urge,
+}
+
+/// How one query of a search is sent.
+enum Way {
+    Flood,
+    Guided(Plan),
 }
 
 pub(super) struct Searches {
     open: BTreeMap<IpAddr, Search>,
     /// For each address not found: until when it is not searched for, and that wait's length.
     failed: BTreeMap<IpAddr, (Time, Duration)>,
-    /// Queries for unknown addresses, and for known nodes.
-    budgets: [Bucket; 2],
+    /// Floods for unknown addresses, floods for known nodes, and guided queries.
+    budgets: [Bucket; 3],
     recovery_time: Duration,
 }
 
@@ -53,7 +71,7 @@ impl Searches {
         Self {
             open: BTreeMap::new(),
             failed: BTreeMap::new(),
-            budgets: [Bucket::new(10, 40), Bucket::new(10, 30)],
+            budgets: [Bucket::new(10, 40), Bucket::new(10, 30), Bucket::new(500, 20)],
             recovery_time: millis(100),
         }
     }
@@ -72,15 +90,23 @@ impl Discovery {
     /// Ends the back-off for an address that has just been heard from.
     pub fn pardon(&mut self, target: IpAddr) {
         self.searches.failed.remove(&target);
+        self.crowd.pardon(target);
     }
 
     pub fn expire_searches(&mut self, now: Time) {
         self.searches.failed.retain(|_, (until, _)| now - *until < BACK_OFF.1);
     }
 
-    /// Searches for a better route to a known node, at `due`.
+    /// Trouble has hit the route to `node`, so search for another now.
+    pub fn replace(&mut self, mesh: &mut Mesh, node: NodeId) {
+        self.open_search(mesh, node.0, (true, Urge::Trouble), mesh.ctx.now, None);
+    }
+
+    /// Searches for a better route to `node`, at about `due`.
     pub fn refresh(&mut self, mesh: &mut Mesh, node: NodeId, due: Time) {
-        self.open_search(mesh, node.0, true, due, None);
+        let spread = SPREAD * mesh.directory.size().saturating_sub(SMALL).min(100) as u32;
+        let due = due + mesh.ctx.jitter(spread, 0.0, 1.0);
+        self.open_search(mesh, node.0, (true, Urge::Routine), due, None);
     }
 
     /// Searches for `target` now, unless that has failed lately. Returns whether it does.
@@ -93,7 +119,7 @@ impl Discovery {
     ) -> bool {
         let now = mesh.ctx.now;
         let backing_off = self.searches.failed.get(&target).is_some_and(|(until, _)| now < *until);
-        !backing_off && self.open_search(mesh, target, known, now, want)
+        !backing_off && self.open_search(mesh, target, (known, Urge::Miss), now, want)
     }
 
     /// The targets of the open searches that are `wanted`, given whether each is a known node.
@@ -123,34 +149,41 @@ impl Discovery {
         self.searches.open.remove(&target);
     }
 
-    /// Gives an open search all of its queries again, and sends the first of them now.
-    pub(super) fn restart_search(&mut self, mesh: &mut Mesh, target: IpAddr) {
-        if let Some(search) = self.searches.open.get_mut(&target) {
-            (search.tries, search.began, search.due) = (0, mesh.ctx.now, mesh.ctx.now);
-            mesh.ctx.wake_by(Timer::Searches, mesh.ctx.now);
-        }
-    }
-
     /// Begins a search or joins one. Returns false if there are too many.
     pub(super) fn open_search(
         &mut self,
         mesh: &mut Mesh,
         target: IpAddr,
-        known: bool,
+        (known, urge): (bool, Urge),
         due: Time,
         want: Option<Want>,
     ) -> bool {
-        if !self.is_searching(target) && self.searches.open.len() >= MAX_SEARCHES {
+        if !self.is_searching(target)
+            && self.searches.open.len() >= if known { MAX_SEARCHES.1 } else { MAX_SEARCHES.0 }
+        {
             mesh.ctx.count(Counter::SearchesRefused);
             let spare = self.searches.open.iter().filter(|(_, search)| !search.known);
             let weakest = spare.min_by_key(|(_, search)| (search.misses, search.began));
             let Some(weakest) = weakest.map(|(target, _)| *target) else { return false };
             self.give_up(mesh, weakest);
         }
-        let new =
-            Search { began: due, asked: None, tries: 0, due, wants: Vec::new(), misses: 0, known };
+        let new = Search {
+            began: due,
+            asked: None,
+            tries: 0,
+            flooded: false,
+            due,
+            wants: Vec::new(),
+            misses: 0,
+            known,
+            urge,
+        };
         let search = self.searches.open.entry(target).or_insert(new);
         search.known |= known;
+        if urge > search.urge || urge == Urge::Question {
+            // A search that was open may have spent its queries before the way was clear.
+            (search.urge, search.tries, search.began, search.due) = (urge, 0, due, due);
+        }
         search.misses = search.misses.saturating_add(1);
         search.wants.extend(want.filter(|want| !search.wants.contains(want)));
         let due = search.due;
@@ -177,34 +210,67 @@ impl Discovery {
         let now = mesh.ctx.now;
         let optional = mesh.routes.active(NodeId(target)).is_some()
             || self.searches.failed.contains_key(&target);
-        let inside = mesh.directory.is_in_mesh(target);
-        let Some(search) = self.searches.open.get_mut(&target) else { return };
-        if search.tries >= if optional { FEW_TRIES } else { WAITS.len() }
-            || now - search.began >= PATIENCE
-        {
+        let Some(&Search { tries, began, known, urge, .. }) = self.searches.open.get(&target)
+        else {
+            return;
+        };
+        if tries >= if optional { FEW_TRIES } else { WAITS.len() } || now - began >= PATIENCE {
             return self.give_up(mesh, target);
         }
         // An address outside the mesh is not asked for. It only waits for a gateway to appear.
-        let floods = inside || search.known;
-        let budget = &mut self.searches.budgets[usize::from(search.known)];
-        if floods && !budget.take(now) {
-            search.due = budget.ready_at();
-            return;
-        }
-        search.due = now + WAITS[search.tries];
-        search.tries += 1;
-        if floods {
-            let insist = search.tries > 1;
-            search.asked.get_or_insert(now);
-            let (stamp, min_signal) =
-                (mesh.ctx.next_stamp(), mesh.ctx.settings.preemptive.threshold());
-            mesh.ctx.count(Counter::QueriesSent);
-            let report = mesh.directory.own_report(stamp, Path::at(mesh.ctx.id));
-            let query =
-                (Query { report, target, min_signal, insist }, mesh.ctx.capabilities).into();
-            for port in mesh.links.flood_ports() {
-                self.flood_port(mesh, port, &query);
+        let asks = known || mesh.directory.is_in_mesh(target);
+        let way = asks.then(|| self.way(mesh, target, urge, tries)).flatten();
+        let Some(search) = self.searches.open.get_mut(&target) else { return };
+        if let Some(way) = &way {
+            let budget = &mut self.searches.budgets
+                [if matches!(way, Way::Flood) { known.into() } else { 2 }];
+            if !budget.take(now) {
+                search.due = budget.ready_at();
+                return;
             }
+        }
+        (search.due, search.tries) = (now + WAITS[tries], tries + 1);
+        let Some(way) = way else { return };
+        search.asked.get_or_insert(now);
+        let (stamp, min_signal) = (mesh.ctx.next_stamp(), mesh.ctx.settings.preemptive.threshold());
+        let report = mesh.directory.own_report(stamp, Path::at(mesh.ctx.id));
+        let query = Query { report, target, min_signal, insist: search.flooded };
+        match way {
+            Way::Guided(plan) => self.send_guided(mesh, query, plan),
+            Way::Flood => {
+                search.flooded = true;
+                self.crowd.charge(now, target);
+                mesh.ctx.count(Counter::QueriesSent);
+                let query = (query, mesh.ctx.capabilities).into();
+                for port in mesh.links.flood_ports() {
+                    self.flood_port(mesh, port, &query);
+                }
+            }
+        }
+    }
+
+    /// A flood finds the best routes and a backup, at a cost to every node. So it is sent while the
+    /// mesh has room for it, and when guided queries have failed and there is no route.
+    fn way(&mut self, mesh: &Mesh, target: IpAddr, urge: Urge, tries: usize) -> Option<Way> {
+        let (now, node) = (mesh.ctx.now, NodeId(target));
+        let (route, recorded) = (mesh.routes.active(node), mesh.directory.has_record(node));
+        let allowed = self.crowd.allows(now, target, recorded);
+        // These come from many nodes at once: after a start, and after a break beside a gateway.
+        let in_a_rush =
+            urge == Urge::Miss || urge == Urge::Trouble && mesh.routes.is_tended(now, node);
+        let guided_first = recorded && tries == 0 && in_a_rush && mesh.directory.size() > SMALL;
+        let has_room = self.crowd.has_room(now, urge) || (route.is_none() && tries >= 2);
+        if urge == Urge::Question || (allowed && has_room && !guided_first) {
+            return Some(Way::Flood);
+        }
+        let present = route.map(|route| {
+            route.hops.iter().map(|hop| hop.guide_cost(mesh.ctx.scale())).sum::<Ett>()
+        });
+        match recorded.then(|| self.plan(mesh, node)).flatten() {
+            Some(plan) => present
+                .is_none_or(|cost| plan.cost < cost.scaled(PROMISING))
+                .then_some(Way::Guided(plan)),
+            None => (allowed && route.is_none()).then_some(Way::Flood),
         }
     }
 

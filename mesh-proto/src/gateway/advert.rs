@@ -20,6 +20,8 @@ const FIRST_GAP: Duration = secs(1);
 /// An advertisement outlives this many intervals, and the grace for a restart on top.
 const LIFETIME_INTERVALS: u32 = 2;
 const MAX_LIFETIME: Duration = secs(24 * 3600);
+/// How soon a search for this gateway brings an advertisement, and how long after the last one.
+const RALLY: (Duration, Duration) = (millis(100), secs(3));
 const MAX_KNOWN: usize = 256;
 /// The least time between requests for one missed advertisement.
 const ASK_GAP: Duration = millis(250);
@@ -36,6 +38,14 @@ impl Gateways {
             self.advert_gap = FIRST_GAP;
             mesh.ctx.cancel(Timer::Advert);
             self.advertise(mesh);
+        }
+    }
+
+    /// A node has asked for the way here, so others may have lost theirs. One flood serves them all.
+    pub fn searched_for(&mut self, mesh: &mut Mesh) {
+        if let Some(own) = self.known.get(&mesh.ctx.id).filter(|_| self.own.is_some()) {
+            let due = (mesh.ctx.now + RALLY.0).max(own.issued + RALLY.1);
+            mesh.ctx.wake_by(Timer::Advert, due);
         }
     }
 

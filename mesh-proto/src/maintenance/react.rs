@@ -30,7 +30,7 @@ pub(crate) fn leave(
             mesh.routes.doubt_backups(node);
         }
         mesh.routes.note_detour(now, node);
-        discovery.refresh(mesh, node, now);
+        discovery.replace(mesh, node);
     }
     mesh.choose(node, before, cause)
 }
@@ -38,11 +38,9 @@ pub(crate) fn leave(
 /// A trouble is over, so routes that went round one may be able to go back.
 pub(crate) fn recover(mesh: &mut Mesh, discovery: &mut Discovery) {
     discovery.retry_searches(mesh);
-    if !discovery.is_crowded() {
-        let now = mesh.ctx.now;
-        for node in mesh.routes.reconsider_detours(now) {
-            discovery.refresh(mesh, node, now + RESTORED_DELAY);
-        }
+    let now = mesh.ctx.now;
+    for node in mesh.routes.reconsider_detours(now) {
+        discovery.refresh(mesh, node, now + RESTORED_DELAY);
     }
 }
 

@@ -9,8 +9,8 @@ use crate::link::Probe;
 use crate::path::{Hop, Path};
 use crate::route::Via;
 use crate::wire::{
-    Appendix, Claim, Hello, ItemKind, Message, Notice, Occasion, Offer, Parcel, Reply, Report,
-    Service, Visit,
+    Appendix, Claim, Hello, ItemKind, Message, Notice, Occasion, Offer, Parcel, Query, Reply,
+    Report, Service, Visit,
 };
 use crate::{Time, maintenance};
 
@@ -56,12 +56,7 @@ impl Node {
             | Message::Beacon(_)
             | Message::Part(_)
             | Message::Receipt(_) => {}
-            Message::Query(query) => {
-                let said = (&query.report, &appendix);
-                if let Some(path) = self.hear_report(label, said, Via::Flood) {
-                    self.discovery.take_copy(&mut self.mesh, said, (&query).into(), path);
-                }
-            }
+            Message::Query(query) => self.handle_query(label, query, appendix),
             Message::Reply(reply) => self.handle_reply(label, reply, appendix),
             Message::Advert(advert) => {
                 self.hear_advert(label, (&advert.report, &appendix), &advert.service, Via::Flood);
@@ -116,6 +111,34 @@ impl Node {
         }
     }
 
+    fn handle_query(&mut self, label: LinkLabel, query: Query, appendix: Appendix) {
+        let Some(guide) = appendix.items.get(ItemKind::GUIDE) else {
+            let said = (&query.report, &appendix);
+            if let Some(path) = self.hear_report(label, said, Via::Flood) {
+                self.discovery.take_copy(&mut self.mesh, said, (&query).into(), path);
+            }
+            return;
+        };
+        let Some(path) =
+            self.arrival(label, &query.report).and_then(|hop| query.report.path.extended(hop))
+        else {
+            return;
+        };
+        if query.target != self.mesh.ctx.id.0 {
+            self.mesh.routes.overhear(&self.mesh.ctx, &path);
+            return self.discovery.relay_guided(&mut self.mesh, query, path, guide, appendix);
+        }
+        self.learn(path.reversed(), (&query.report, &appendix.shared.into()), Via::Guided);
+        self.discovery.reply_to_guided(&mut self.mesh, &query, path.reversed());
+        self.gateways.searched_for(&mut self.mesh);
+    }
+
+    /// The link that a report came over, as a hop that ends here, if its path ends at that neighbour.
+    fn arrival(&self, label: LinkLabel, report: &Report) -> Option<Hop> {
+        let hop = self.mesh.links.usable(label).filter(|hop| hop.node == report.path.last())?;
+        Some(Hop { node: self.mesh.ctx.id, label: hop.back, back: hop.label, ..hop })
+    }
+
     /// Learns from a report whose path ends at the neighbour on `label`. Returns the path to here.
     fn hear_report(
         &mut self,
@@ -123,12 +146,10 @@ impl Node {
         said: (&Report, &Appendix),
         via: Via,
     ) -> Option<Path> {
-        let (mesh, report) = (&mut self.mesh, said.0);
-        let hop = mesh.links.usable(label).filter(|hop| hop.node == report.path.last())?;
+        let (arrival, mesh, report) = (self.arrival(label, said.0)?, &mut self.mesh, said.0);
         mesh.directory.check_for_duplicate(&mut mesh.ctx, &mut mesh.links, report);
-        let arrival = Hop { node: mesh.ctx.id, label: hop.back, back: hop.label, ..hop };
         let Some(path) = report.path.extended(arrival) else {
-            self.neighbor_has_no_route(report.path.origin, hop.node);
+            self.neighbor_has_no_route(report.path.origin, report.path.last());
             return None;
         };
         self.learn(path.reversed(), said, via).then_some(path)
@@ -167,8 +188,18 @@ impl Node {
 
     fn handle_reply(&mut self, label: LinkLabel, reply: Reply, appendix: Appendix) {
         let Some((route, next)) = self.mesh.step_along(label, &reply.report.path) else { return };
-        let (owner, via) = (route.last(), if next.is_some() { Via::Reply } else { Via::OwnReply });
-        let learned = self.learn(route, (&reply.report, &appendix), via);
+        let (owner, guided) = (route.last(), appendix.items.get::<()>(ItemKind::GUIDE).is_some());
+        let learned = match (next, guided) {
+            (Some(_), true) => {
+                self.mesh.routes.overhear(&self.mesh.ctx, &route);
+                false
+            }
+            (None, true) => {
+                self.learn(route, (&reply.report, &appendix.shared.into()), Via::Guided)
+            }
+            (Some(_), false) => self.learn(route, (&reply.report, &appendix), Via::Reply),
+            (None, false) => self.learn(route, (&reply.report, &appendix), Via::OwnReply),
+        };
         match next {
             Some(next) => self.mesh.send(next, (reply, appendix)),
             None if learned => self.discovery.search_succeeded(&mut self.mesh, reply.target, owner),

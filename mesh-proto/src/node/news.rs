@@ -64,6 +64,7 @@ impl Node {
     }
 
     pub(super) fn react(&mut self, notice: &Notice) {
+        self.discovery.forget_plans();
         self.policies.policy_trouble(&mut self.mesh, notice);
         if notice.trouble == Trouble::Over {
             return maintenance::recover(&mut self.mesh, &mut self.discovery);
@@ -112,7 +113,7 @@ impl Node {
     pub(super) fn route_chosen(&mut self, Chosen { node, changed, found, lost }: Chosen) {
         let Self { mesh, discovery, gateways, policies, .. } = self;
         if lost {
-            discovery.refresh(mesh, node, mesh.ctx.now);
+            discovery.replace(mesh, node);
         }
         if changed {
             mesh.directory.review_shared(&mut mesh.ctx, &mesh.routes, node);

@@ -2,6 +2,7 @@
 
 use super::{HOUSEKEEPING, Node};
 use crate::context::Timer;
+use crate::route::Due;
 use crate::{Families, NodeId, Time};
 
 impl Node {
@@ -68,15 +69,14 @@ impl Node {
         self.ranking.expire(now);
         self.sweep_leftovers();
         self.mesh.routes.rearm_leftovers(&mut self.mesh.ctx);
-        let crowded = self.discovery.is_crowded();
         for node in self.mesh.routes.iter().map(|(node, _)| node).collect::<Vec<_>>() {
-            self.tend_route(node, crowded);
+            self.tend_route(node);
         }
         self.policies.tend(&mut self.mesh);
         self.gateways.expire(&mut self.mesh, &mut self.discovery);
     }
 
-    fn tend_route(&mut self, node: NodeId, crowded: bool) {
+    fn tend_route(&mut self, node: NodeId) {
         if let Some(chosen) = self.mesh.routes.age(&mut self.mesh.ctx, &self.mesh.links, node) {
             self.route_chosen(chosen);
         }
@@ -84,8 +84,12 @@ impl Node {
         if mesh.routes.active(node).is_none() && !discovery.is_searching(node.0) {
             mesh.routes.forget(&mut mesh.ctx, node);
             self.ranking.end_round(node);
-        } else if mesh.routes.tend(&mut mesh.ctx, &mut mesh.links, node, crowded) {
-            discovery.refresh(mesh, node, mesh.ctx.now);
+            return;
+        }
+        match mesh.routes.tend(&mut mesh.ctx, &mut mesh.links, node) {
+            Some(Due::Routine) => discovery.refresh(mesh, node, mesh.ctx.now),
+            Some(Due::Doubled) => discovery.replace(mesh, node),
+            None => {}
         }
     }
 }

@@ -23,6 +23,8 @@ pub(crate) enum Via {
     Reply,
     /// A reply to this node's own query.
     OwnReply,
+    /// A guided query, or the reply to one. It tells of one path, and so is no discovery.
+    Guided,
     Offer(Occasion),
     /// A gateway's client said which way it sends.
     Visit,
@@ -33,7 +35,7 @@ impl Via {
         match self {
             Self::Flood => "a flood from there came this way",
             Self::Reply => "a reply from there came this way",
-            Self::OwnReply => "a search found it",
+            Self::OwnReply | Self::Guided => "a search found it",
             Self::Offer(Occasion::CatchUp) => "a neighbour passed on an advertisement",
             Self::Offer(Occasion::Deter) => "a neighbour answered a DETER inquiry",
             Self::Offer(Occasion::Rescue) => "a neighbour made a RESCUE offer",
@@ -89,6 +91,7 @@ impl Routes {
         if age >= self.lifetime(ctx, node) || !self.vet(&mut route, heard) {
             return None;
         }
+        self.cache.overhear(&route, heard, ctx.scale());
         let new = self.get(node).is_none();
         if new {
             if self.destinations.len() >= MAX_DESTINATIONS {
@@ -112,7 +115,10 @@ impl Routes {
             (destination.stamp, destination.items) = (report.stamp, appendix.items.clone());
             destination.prefixes.clone_from(&report.prefixes);
         }
-        let discovery = !matches!(via, Via::Visit | Via::Offer(Occasion::Deter | Occasion::Rescue));
+        let discovery = !matches!(
+            via,
+            Via::Guided | Via::Visit | Via::Offer(Occasion::Deter | Occasion::Rescue)
+        );
         let begins_round = is_latest && discovery && now - destination.round_began >= ROUND_SPAN;
         if begins_round {
             destination.round += 1;

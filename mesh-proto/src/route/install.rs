@@ -44,6 +44,7 @@ impl Routes {
         let Some(destination) = self.get_mut(node) else { return };
         if !destination.is_wanted(ctx.now) {
             destination.upkeep.begin(ctx.now);
+            destination.upkeep.sightings = 0;
         }
         destination.used = ctx.now;
         self.install(ctx, node);
@@ -54,6 +55,7 @@ impl Routes {
         self.want(ctx, node);
         if let Some(destination) = self.get_mut(node) {
             destination.upkeep.armed = false;
+            destination.upkeep.sightings = destination.upkeep.sightings.saturating_add(1);
         }
     }
 

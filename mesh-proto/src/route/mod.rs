@@ -3,6 +3,7 @@
 //! It uses the links, and knows nothing of addresses or searches. The layers above may read a
 //! [`Destination`], and change it only through [`Routes`].
 
+mod cache;
 mod choose;
 mod install;
 mod trouble;
@@ -14,10 +15,13 @@ use std::time::Duration;
 use ipnet::IpNet;
 use mesh_common::NodeTag;
 
+use self::cache::LinkCache;
 pub(crate) use self::choose::{Chosen, Via};
 use self::trouble::Troubles;
 pub(crate) use self::trouble::{apply, dead_ends};
+pub(crate) use self::upkeep::Due;
 use self::upkeep::Upkeep;
+use crate::context::Context;
 use crate::io::{RouteEntry, RouteKey};
 use crate::path::{Path, Scale, Score};
 use crate::units::secs;
@@ -36,6 +40,7 @@ pub(crate) struct Routes {
     by_tag: BTreeMap<NodeTag, NodeId>,
     advertised: BTreeMap<NodeId, Advertised>,
     troubles: Troubles,
+    cache: LinkCache,
     /// What an earlier daemon left in the forwarding plane, and no discovery has replaced.
     leftovers: BTreeMap<RouteKey, RouteEntry>,
 }
@@ -109,6 +114,15 @@ impl Routes {
 
     pub fn is_wanted(&self, now: Time, node: NodeId) -> bool {
         self.get(node).is_some_and(|known| known.is_wanted(now))
+    }
+
+    pub fn cache(&self) -> &LinkCache {
+        &self.cache
+    }
+
+    /// Keeps the links of a path that has just been travelled.
+    pub fn overhear(&mut self, ctx: &Context, path: &Path) {
+        self.cache.overhear(path, ctx.now, ctx.scale());
     }
 
     pub fn set_advertised(&mut self, node: NodeId, advertised: Option<Advertised>) {

@@ -29,10 +29,12 @@ impl Routes {
     }
 
     pub fn expire_troubles(&mut self, now: Time) {
+        self.cache.expire(now);
         self.troubles.0.retain(|(.., at)| now - *at < MEMORY);
     }
 
     pub fn note_trouble(&mut self, now: Time, link: LinkName, trouble: Trouble) {
+        self.cache.note_trouble(now, link, trouble);
         let troubles = &mut self.troubles.0;
         troubles.retain(|(known, ..)| *known != link);
         if trouble != Trouble::Over {

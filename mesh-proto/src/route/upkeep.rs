@@ -10,12 +10,25 @@ use crate::{Ett, NodeId, Time};
 
 /// The first gap between searches for a better route. It doubles up to the refresh interval.
 const FIRST_GAP: Duration = secs(2);
+/// The first gap between the samples of an idle route. It grows with the idleness.
 const SAMPLE_INTERVAL: Duration = secs(2);
+/// A route is sampled once it has been seen in use in this many seconds. Samples would cost many
+/// times what a single exchange does.
+const STEADY: u32 = 3;
+
+/// Why a route that works is searched for again.
+pub(crate) enum Due {
+    Routine,
+    /// Its cost has doubled.
+    Doubled,
+}
 
 #[derive(Debug)]
 pub(super) struct Upkeep {
     /// The forwarding plane will report the route's next packet.
     pub armed: bool,
+    /// How often it has done so since the route came to be wanted.
+    pub sightings: u32,
     /// When the destination, as a gateway's client, last said which way it sends.
     pub visited: Time,
     /// Trouble has moved the route, so the end of a trouble is worth a search.
@@ -31,6 +44,7 @@ impl Default for Upkeep {
         let never = Time::NEVER;
         Self {
             armed: false,
+            sightings: 0,
             visited: never,
             detoured: false,
             next_search: never,
@@ -104,35 +118,30 @@ impl Routes {
         Some(self.choose(ctx, links, node, before, "its first link's cost has changed"))
     }
 
-    /// Looks after the route to `node` if it is wanted. Returns whether a search is due. While
-    /// floods are `crowded`, only a routine one is.
-    pub fn tend(
-        &mut self,
-        ctx: &mut Context,
-        links: &mut Links,
-        node: NodeId,
-        crowded: bool,
-    ) -> bool {
-        let (now, gateway) = (ctx.now, self.is_gateway(node));
-        let wanted = self.get_mut(node).filter(|known| known.is_wanted(now));
-        let Some(destination) = wanted else { return false };
-        let Some(path) = destination.active().cloned() else { return false };
-        let idle = !destination.is_in_use(now);
+    /// Whether advertisements or visits keep the route to `node` fresh.
+    pub fn is_tended(&self, now: Time, node: NodeId) -> bool {
+        self.is_gateway(node) || self.get(node).is_some_and(|it| now - it.upkeep.visited < WANTED)
+    }
+
+    /// Looks after the route to `node` if it is wanted. Returns why a search is due, if one is.
+    pub fn tend(&mut self, ctx: &mut Context, links: &mut Links, node: NodeId) -> Option<Due> {
+        let (now, tended) = (ctx.now, self.is_tended(ctx.now, node));
+        let destination = self.get_mut(node).filter(|known| known.is_wanted(now))?;
+        let path = destination.active().cloned()?;
+        let (idle, used) = (!destination.is_in_use(now), destination.used);
         let upkeep = &mut destination.upkeep;
         let doubled = path.ett() > upkeep.best_cost.unwrap_or(path.ett()).scaled(2.0);
         upkeep.best_cost =
             upkeep.best_cost.filter(|best| !doubled && *best < path.ett()).or(Some(path.ett()));
-        // Advertisements and visits keep routes between gateways and their clients fresh.
-        let tended = gateway || now - upkeep.visited < WANTED;
         let longest = ctx.settings.discovery.refresh_interval;
         let due =
             now >= upkeep.next_search && (!tended || (upkeep.detoured && upkeep.gap < longest));
-        let routine = upkeep.gap == longest;
         if due {
             upkeep.gap = (upkeep.gap * 2).min(longest);
             upkeep.next_search = now + ctx.jitter(upkeep.gap, 0.8, 1.0);
         }
-        let sample = idle && now - upkeep.sampled >= SAMPLE_INTERVAL;
+        let waited = SAMPLE_INTERVAL.max((now - used) / 3);
+        let sample = idle && upkeep.sightings >= STEADY && now - upkeep.sampled >= waited;
         if sample {
             upkeep.sampled = now;
         }
@@ -143,6 +152,6 @@ impl Routes {
             let entry = path.entry(ctx.settings.preemptive.threshold());
             links.send_sample(ctx, &entry.labels, node.tag(), entry.threshold);
         }
-        doubled || (due && !idle && (routine || !crowded))
+        doubled.then_some(Due::Doubled).or((due && !idle).then_some(Due::Routine))
     }
 }

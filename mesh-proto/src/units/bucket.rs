@@ -35,6 +35,12 @@ impl Bucket {
         ready
     }
 
+    /// The tokens that could be taken now.
+    pub fn left(&self, now: Time) -> u32 {
+        let missing = (self.full_at - now).div_duration_f64(self.period).ceil();
+        self.burst.saturating_sub(missing as u32)
+    }
+
     pub fn is_full(&self, now: Time) -> bool {
         self.full_at <= now
     }

@@ -145,6 +145,11 @@ impl Ett {
         self.0 as f64 / 1000.0
     }
 
+    /// What a weak or drained link counts for where one number must say all.
+    pub(crate) fn shunned(self) -> Self {
+        self.scaled(20.0)
+    }
+
     pub fn scaled(self, factor: f64) -> Self {
         Self((self.0 as f64 * factor) as u64)
     }

@@ -65,6 +65,11 @@ impl Items {
         Self(super::encode(&(kind, content), self.0))
     }
 
+    pub fn without(&self, kind: ItemKind) -> Self {
+        let kept = self.iter().filter(|(found, _)| *found != kind);
+        kept.fold(Self::default(), |items, (kind, content)| items.with_bytes(kind, content))
+    }
+
     /// The first item of this kind. Bytes after the fields of `T` are ignored, so items can grow.
     pub fn get<T: DeserializeOwned>(&self, kind: ItemKind) -> Option<T> {
         postcard::from_bytes(self.iter().find(|(found, _)| *found == kind)?.1).ok()

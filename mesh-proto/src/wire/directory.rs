@@ -19,6 +19,8 @@ impl ItemKind {
     pub const NEIGHBORS: Self = Self(7);
     /// In a hello: the sum of a [`Digest`].
     pub const DIGEST: Self = Self(8);
+    /// In a query that goes by unicast: the way ahead. It is empty in the reply to one.
+    pub const GUIDE: Self = Self(9);
 }
 
 /// One part of a node's record. It is replaced as a whole, and only by its node.
@@ -64,6 +66,10 @@ pub struct Vouch {
 impl Vouch {
     pub(crate) const RELEASED: u8 = 0;
     const STEPS: f64 = 6.0;
+
+    pub(crate) fn ett(self) -> Ett {
+        Ett((f64::from(self.cost) / Self::STEPS).exp2() as u64)
+    }
 
     pub(crate) fn cost_of(ett: Ett) -> u8 {
         ((ett.0 as f64).log2() * Self::STEPS).round().max(1.0) as u8
