@@ -96,6 +96,8 @@ fn a_lossy_link_is_kept_and_its_losses_are_counted() {
 fn a_drained_link_is_left_and_rejoined_with_no_loss() {
     for (at, other) in [("a", "d"), ("d", "a"), ("s", "a")] {
         for (mut sim, flow) in under_traffic(two_paths()) {
+            // A source whose routine search meets the drain gets no notice, and none of its end.
+            sim.run(0.5);
             for (drained, path) in [(true, LONG), (false, SHORT)] {
                 sim.drain(at, other, drained);
                 assert!(
