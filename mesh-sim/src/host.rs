@@ -245,6 +245,10 @@ impl Sim {
 
     pub(crate) fn read_all_links(&mut self, index: usize) {
         self.agenda.plan(self.agenda.now + SLOW_READING, Step::ReadAllLinks(index));
+        let host = &mut self.hosts[index];
+        if host.running {
+            host.node.handle_gateway_bytes(self.agenda.now, &host.forwarding.gateway_bytes());
+        }
         for number in 0..self.channel.ports_of[index].len() {
             let port = self.channel.ports_of[index][number];
             for edge in 0..self.channel.ports[port].edges.len() {

@@ -48,6 +48,8 @@ pub struct Forwarding {
     gateways: Vec<GatewayEntry>,
     tokens: BTreeMap<NodeTag, f64>,
     flows: BTreeMap<usize, NodeTag>,
+    /// The bytes sent to the outside through each gateway.
+    outbound: BTreeMap<NodeTag, u64>,
     alerted: BTreeMap<(LinkLabel, NodeTag, u8), Time>,
     pub(crate) sightings: Vec<Sighting>,
 }
@@ -80,6 +82,11 @@ impl Forwarding {
             prefixes: self.prefixes.iter().map(|(prefix, node)| (*prefix, *node)).collect(),
             gateways: self.gateways.clone(),
         }
+    }
+
+    pub(crate) fn gateway_bytes(&self) -> Vec<(NodeTag, u64)> {
+        let bytes = |node| self.outbound.get(&node).copied().unwrap_or(0);
+        self.gateways.iter().map(|gateway| (gateway.node, bytes(gateway.node))).collect()
     }
 
     pub(crate) fn counters(&self, label: LinkLabel) -> Option<LinkCounters> {
@@ -132,6 +139,9 @@ impl Forwarding {
         let frame = Frame { to: first.peer_mac, plane: Plane::Data, bytes, packet: Some(packet) };
         if frame.len() > route.link_mtu.into() {
             return Verdict::Drop;
+        }
+        if owner.is_none() {
+            *self.outbound.entry(node).or_default() += frame.len() as u64;
         }
         self.send(route.labels[0], frame)
     }

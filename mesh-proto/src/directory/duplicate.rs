@@ -123,7 +123,7 @@ impl Directory {
                 .is_some_and(|it| it.contains(address))
         };
         let is_shared =
-            |address: &&IpAddr| self.owners.of(&(**address).into()).any(|it| has(it, *address));
+            |address: &&IpAddr| self.owners.of(&(**address).into()).any(|it| has(it, address));
         let shared = self.own.addresses.iter().find(is_shared).copied();
         self.claims.contested = shared.map(|_| self.claims.contested.unwrap_or(ctx.now));
         if let Some((address, since)) = shared.zip(self.claims.contested)

@@ -185,8 +185,13 @@ impl Directory {
             }
         }
         if std::mem::replace(&mut exchange.told, sum) != sum {
-            let mut lossy: Vec<_> =
-                peers(links).map(|it| it.1).filter(|hop| hop.etx > LOSSY_ETX).collect();
+            // A node with many neighbours hears many copies.
+            let heard =
+                |hop: &Hop| self.store.get(hop.node.tag()).map_or(0, |it| it.neighbors.len());
+            let is_sparse = |hop: &Hop| heard(hop) <= ENOUGH_COPIES + 1;
+            let lossy =
+                peers(links).map(|it| it.1).filter(|hop| hop.etx > LOSSY_ETX && is_sparse(hop));
+            let mut lossy: Vec<_> = lossy.collect();
             lossy.sort_by_key(|hop| std::cmp::Reverse(hop.etx));
             for hop in lossy.iter().take(MAX_TOLD) {
                 if exchange.tellings.take(ctx.now) {

@@ -32,11 +32,13 @@ const SURVEY_DELAY: (Duration, Duration) = (millis(150), Duration::from_micros(5
 const GROWING: Duration = secs(4);
 
 pub(super) struct Watch {
-    /// When the link of each vouch was found to be down.
+    /// Since when each vouch has not held.
     down: BTreeMap<[u8; 4], Time>,
     patience: Duration,
     withdrew: Time,
     grew: Time,
+    /// When a link or a vouch last changed.
+    stirred: Time,
     /// What the latest survey found: no neighbour, a vouch with no record, a released node.
     alone: bool,
     gaps: bool,
@@ -52,6 +54,7 @@ impl Watch {
             patience: PATIENCE.0,
             withdrew: Time::NEVER,
             grew: now,
+            stirred: now,
             alone: true,
             gaps: false,
             mixed: false,
@@ -90,8 +93,10 @@ fn present(links: &Links) -> BTreeMap<[u8; 4], Vouch> {
     present
 }
 
+/// Whether its link is up, to the same kind of node, and its cost has not halved or doubled.
 fn holds(vouch: &Vouch, present: &BTreeMap<[u8; 4], Vouch>) -> bool {
-    present.get(&vouch.node).is_some_and(|now| is_released(now) == is_released(vouch))
+    let is_near = |now: &Vouch| (0.5..2.0).contains(&(now.ett().micros() / vouch.ett().micros()));
+    present.get(&vouch.node).is_some_and(is_near)
 }
 
 impl Directory {
@@ -110,11 +115,17 @@ impl Directory {
 
     /// A link or a vouch has changed. `grown` says that a node or a link is new.
     pub fn survey_soon(&mut self, ctx: &mut Context, grown: bool) {
+        self.watch.stirred = ctx.now;
         if grown {
             self.watch.grew = ctx.now;
         }
         // The wait is fixed, since the least of many random ones would be none.
         ctx.wake_within(Timer::Survey, SURVEY_DELAY.0 + SURVEY_DELAY.1 * self.store.len() as u32);
+    }
+
+    /// When a link of this node, or one that some node vouches for, last came or went.
+    pub fn links_changed(&self) -> Time {
+        self.watch.stirred
     }
 
     fn own_vouches(&self, ctx: &Context) -> Vec<Vouch> {
@@ -190,7 +201,6 @@ impl Directory {
         present: &BTreeMap<[u8; 4], Vouch>,
         missed: &[Vouch],
     ) {
-        kept.retain(|vouch| holds(vouch, present) || !present.contains_key(&vouch.node));
         kept.iter_mut().for_each(|vouch| *vouch = *present.get(&vouch.node).unwrap_or(vouch));
         let mut others: Vec<_> = present.values().filter(|it| !kept.contains(it)).collect();
         // Among equals each node starts after itself, so that no few nodes are on every list.
@@ -203,7 +213,7 @@ impl Directory {
         self.survey_soon(ctx, false);
     }
 
-    /// Withdraws the vouches whose links have stayed down, and lets doubted records lapse.
+    /// Withdraws or corrects the vouches that have not held for a while, and lets doubted records lapse.
     pub(super) fn tend_lives(&mut self, ctx: &mut Context, links: &Links) {
         let (mut own, present, now) = (self.own_vouches(ctx), present(links), ctx.now);
         let Watch { down, patience, withdrew, .. } = &mut self.watch;
@@ -213,7 +223,7 @@ impl Directory {
             (*patience, *withdrew) = (*patience / 2, now);
         }
         if down.values().any(|since| now - *since >= *patience) {
-            own.retain(|vouch| !down.contains_key(&vouch.node));
+            own.retain(|vouch| present.contains_key(&vouch.node));
             (*patience, *withdrew) = ((*patience * 2).min(PATIENCE.1), now);
             self.vouch(ctx, own, &present, &[]);
         }

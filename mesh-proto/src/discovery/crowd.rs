@@ -5,14 +5,15 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use crate::Time;
 use crate::units::{Bucket, secs};
 
-/// The floods for one address that are passed on at once if nobody is known to have it, and how
-/// many of those a node leaves to others: if it knows no owner either, and if it does.
-const FOR_TARGET: u32 = 20;
-const RESERVES: (u32, u32) = (10, 17);
+/// The floods for one address that nobody is known to have: at once, and as many again at relays.
+const FOR_ADDRESS: u32 = 10;
+/// Those for a node in the directory, while several nodes fail to find it.
+const FOR_NODE: (Duration, u32) = (secs(4), 2);
 const MAX_TARGETS: usize = 4096;
 
 /// Why a search is made. The more pressing comes later.
@@ -28,10 +29,18 @@ pub(crate) enum Urge {
     Question,
 }
 
+/// The floods for one target, against both limits.
+struct Target {
+    address: Bucket,
+    node: Bucket,
+    /// When another node last flooded for it after a query that failed.
+    sought: Time,
+}
+
 pub(super) struct Crowd {
     routine: Bucket,
     urgent: Bucket,
-    targets: BTreeMap<IpAddr, Bucket>,
+    targets: BTreeMap<IpAddr, Target>,
 }
 
 impl Default for Crowd {
@@ -46,11 +55,22 @@ impl Default for Crowd {
 
 impl Crowd {
     /// Charges a flood, this node's or another's. Returns whether its target is within its limit.
-    pub fn charge(&mut self, now: Time, target: IpAddr) -> bool {
+    pub fn charge(&mut self, now: Time, target: IpAddr, own: bool, retry: bool) -> bool {
         self.routine.take(now);
         self.urgent.take(now);
-        (self.targets.len() >= MAX_TARGETS && !self.targets.contains_key(&target))
-            || self.targets.entry(target).or_insert_with(|| Bucket::new(1, FOR_TARGET)).take(now)
+        if self.targets.len() >= MAX_TARGETS && !self.targets.contains_key(&target) {
+            return true;
+        }
+        let floods = self.targets.entry(target).or_insert_with(|| Target {
+            address: Bucket::new(1, 2 * FOR_ADDRESS),
+            node: Bucket::every(FOR_NODE.0, FOR_NODE.1),
+            sought: Time::NEVER,
+        });
+        if retry {
+            floods.sought = if own { floods.sought } else { now };
+            floods.node.take(now);
+        }
+        floods.address.take(now)
     }
 
     pub fn has_room(&self, now: Time, urge: Urge) -> bool {
@@ -59,8 +79,17 @@ impl Crowd {
 
     /// Whether this node may flood for `target`, which has a record in the directory or not.
     pub fn allows(&self, now: Time, target: IpAddr, recorded: bool) -> bool {
-        let reserve = if recorded { RESERVES.1 } else { RESERVES.0 };
-        self.targets.get(&target).is_none_or(|floods| floods.left(now) > reserve)
+        self.targets.get(&target).is_none_or(|floods| {
+            match recorded && self.is_sought(now, target) {
+                true => floods.node.left(now) > 0,
+                false => floods.address.left(now) > FOR_ADDRESS,
+            }
+        })
+    }
+
+    /// Whether other nodes have lately failed to find `target`.
+    pub fn is_sought(&self, now: Time, target: IpAddr) -> bool {
+        self.targets.get(&target).is_some_and(|floods| now - floods.sought <= FOR_NODE.0)
     }
 
     /// `target` has been heard from, so its floods were not in vain.
@@ -69,6 +98,6 @@ impl Crowd {
     }
 
     pub fn expire(&mut self, now: Time) {
-        self.targets.retain(|_, floods| !floods.is_full(now));
+        self.targets.retain(|_, floods| !(floods.address.is_full(now) && floods.node.is_full(now)));
     }
 }

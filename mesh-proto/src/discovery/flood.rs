@@ -14,7 +14,8 @@ use crate::mesh::Mesh;
 use crate::path::{Hop, Path, Scale, Score};
 use crate::units::{Bucket, millis, secs};
 use crate::wire::{
-    Advert, Appendix, Capabilities, Items, Message, Parcel, Query, Reply, Report, Service, Stamp,
+    Advert, Appendix, Capabilities, ItemKind, Items, Message, Parcel, Query, Reply, Report,
+    Service, Stamp,
 };
 use crate::{Mac, NodeId, PortId, Time};
 
@@ -141,9 +142,11 @@ impl Discovery {
             if self.floods.table.len() >= MAX_FLOODS {
                 return mesh.ctx.table_full("floods");
             }
+            let retry = appendix.items.get::<()>(ItemKind::RETRY).is_some();
             let within = match purpose {
                 Purpose::Query { target, .. } => {
-                    self.crowd.charge(now, target) || mesh.directory.owner(target).is_some()
+                    self.crowd.charge(now, target, false, retry)
+                        || mesh.directory.owner(target).is_some()
                 }
                 Purpose::Advert => true,
             };

@@ -13,7 +13,7 @@ use crate::io::{Command, Want};
 use crate::mesh::Mesh;
 use crate::path::Path;
 use crate::units::{Bucket, millis, secs};
-use crate::wire::Query;
+use crate::wire::{Appendix, ItemKind, Query};
 use crate::{Ett, NodeId, Time};
 
 /// How long each query of a search waits for a reply.
@@ -40,8 +40,9 @@ struct Search {
     /// When the first query went out.
     asked: Option<Time>,
     tries: usize,
-    /// One of its queries was a flood.
+    /// The ways that its queries have taken.
     flooded: bool,
+    guided: bool,
     due: Time,
     wants: Vec<Want>,
     /// Packets that met no route. A sweep sends one to each address, and real traffic sends more.
@@ -172,6 +173,7 @@ impl Discovery {
             asked: None,
             tries: 0,
             flooded: false,
+            guided: false,
             due,
             wants: Vec::new(),
             misses: 0,
@@ -234,14 +236,24 @@ impl Discovery {
         search.asked.get_or_insert(now);
         let (stamp, min_signal) = (mesh.ctx.next_stamp(), mesh.ctx.settings.preemptive.threshold());
         let report = mesh.directory.own_report(stamp, Path::at(mesh.ctx.id));
-        let query = Query { report, target, min_signal, insist: search.flooded };
+        // Where unicast would help, guided queries have tried it.
+        let insist = search.flooded && !search.guided;
+        let query = Query { report, target, min_signal, insist };
         match way {
-            Way::Guided(plan) => self.send_guided(mesh, query, plan),
+            Way::Guided(plan) => {
+                search.guided = true;
+                self.send_guided(mesh, query, plan);
+            }
             Way::Flood => {
                 search.flooded = true;
-                self.crowd.charge(now, target);
+                let retry = tries > 0 || self.searches.failed.contains_key(&target);
+                self.crowd.charge(now, target, true, retry);
+                let mut appendix = Appendix::from(mesh.ctx.capabilities);
+                if retry {
+                    appendix.items = appendix.items.with(ItemKind::RETRY, &());
+                }
                 mesh.ctx.count(Counter::QueriesSent);
-                let query = (query, mesh.ctx.capabilities).into();
+                let query = (query, appendix).into();
                 for port in mesh.links.flood_ports() {
                     self.flood_port(mesh, port, &query);
                 }
@@ -255,13 +267,21 @@ impl Discovery {
         let (now, node) = (mesh.ctx.now, NodeId(target));
         let (route, recorded) = (mesh.routes.active(node), mesh.directory.has_record(node));
         let allowed = self.crowd.allows(now, target, recorded);
-        // These come from many nodes at once: after a start, and after a break beside a gateway.
-        let in_a_rush =
-            urge == Urge::Miss || urge == Urge::Trouble && mesh.routes.is_tended(now, node);
-        let guided_first = recorded && tries == 0 && in_a_rush && mesh.directory.size() > SMALL;
+        // Many nodes search at once after a start, and after a break beside a gateway. There, one
+        // advertisement does the work of all their floods.
+        let in_a_rush = match mesh.routes.is_tended(now, node) {
+            true => tries == 0 || route.is_some(),
+            false => tries == 0 && urge == Urge::Miss,
+        };
+        let guided_first = recorded && in_a_rush && mesh.directory.size() > SMALL;
         let has_room = self.crowd.has_room(now, urge) || (route.is_none() && tries >= 2);
         if urge == Urge::Question || (allowed && has_room && !guided_first) {
             return Some(Way::Flood);
+        }
+        // A node that many fail to find is likely dead, and a few tries of each are enough to tell.
+        let again = tries >= FEW_TRIES || self.searches.failed.contains_key(&target);
+        if again && !allowed && self.crowd.is_sought(now, target) {
+            return None;
         }
         let present = route.map(|route| {
             route.hops.iter().map(|hop| hop.guide_cost(mesh.ctx.scale())).sum::<Ett>()
@@ -313,7 +333,7 @@ impl Discovery {
         if owner.0 != target && mesh.directory.node(NodeId(target).tag()) == Some(NodeId(target)) {
             return;
         }
-        self.searches.failed.remove(&target);
+        self.pardon(target);
         let Some(search) = self.searches.open.remove(&target) else { return };
         if let Some(took) = search.asked.map(|asked| mesh.ctx.now - asked) {
             self.searches.recovery_time = (self.searches.recovery_time * 7 + took) / 8;

@@ -22,6 +22,9 @@ const LIFETIME_INTERVALS: u32 = 2;
 const MAX_LIFETIME: Duration = secs(24 * 3600);
 /// How soon a search for this gateway brings an advertisement, and how long after the last one.
 const RALLY: (Duration, Duration) = (millis(100), secs(3));
+/// A gateway that nobody uses, in a mesh that does not change, waits this many intervals. The more
+/// gateways there are, the longer.
+const IDLE_STRETCH: (u32, u32) = (2, 8);
 const MAX_KNOWN: usize = 256;
 /// The least time between requests for one missed advertisement.
 const ASK_GAP: Duration = millis(250);
@@ -52,8 +55,11 @@ impl Gateways {
     pub fn advertise(&mut self, mesh: &mut Mesh) {
         let (id, stamp) = (mesh.ctx.id, mesh.ctx.next_stamp());
         let interval = mesh.ctx.settings.discovery.advert_interval;
-        let lifetime =
-            interval * LIFETIME_INTERVALS + mesh.ctx.settings.links.grace.max(LAST_CALL * 2);
+        let stretch = (self.known.len() as u32 / 3).clamp(IDLE_STRETCH.0, IDLE_STRETCH.1);
+        let may_idle = self.own.is_some() && self.users.is_empty();
+        let gap = self.advert_gap.min(if may_idle { interval * stretch } else { interval });
+        let lifetime = interval.max(gap) * LIFETIME_INTERVALS
+            + mesh.ctx.settings.links.grace.max(LAST_CALL * 2);
         let serial = self.known.get(&id).map_or(0, |known| known.serial.wrapping_add(1));
         let (uplink, usage, issued) = (self.offer(), Usage::default(), mesh.ctx.now);
         let (expires, items) = (issued + lifetime, self.own_items());
@@ -64,7 +70,6 @@ impl Gateways {
             let appendix = Appendix { shared: mesh.ctx.capabilities, items: self.items(id) };
             mesh.links.broadcast(&mut mesh.ctx, (advert, appendix));
         }
-        let gap = self.advert_gap.min(interval);
         self.advert_gap = gap * 2;
         if self.own.is_some() || gap < interval {
             let gap = mesh.ctx.jitter(gap, 1.0, 1.1);
@@ -151,6 +156,12 @@ impl Gateways {
         let now = mesh.ctx.now;
         self.asked.retain(|_, at| now - *at < ASK_GAP);
         self.expire_users(now);
+        if let Some(own) = self.known.get(&mesh.ctx.id).filter(|_| self.own.is_some())
+            && (!self.users.is_empty() || mesh.directory.links_changed() > own.issued)
+        {
+            let usual = mesh.ctx.settings.discovery.advert_interval.mul_f64(1.1);
+            mesh.ctx.wake_by(Timer::Advert, own.issued + usual);
+        }
         let expired = self.known.iter().filter(|(_, known)| known.expires <= now);
         for node in expired.map(|(node, _)| *node).collect::<Vec<_>>() {
             self.set_gateway_uplink(mesh, node, None, "its advertisements have stopped");

@@ -14,6 +14,8 @@ use crate::units::secs;
 use crate::wire::{ItemKind, Items, Uplink};
 use crate::{Bitrate, NodeId, Time};
 
+/// Less than the time for which a gateway keeps the way back to a visitor.
+const STILL_GAP: Duration = secs(20);
 const RATE_MEMORY: Duration = secs(2);
 /// Clients all see the same load and move together. Each must move slowly, or they overshoot.
 const OTHERS_MEMORY: Duration = secs(2);
@@ -39,6 +41,7 @@ impl Average {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Meter {
     last: Option<(Time, u64)>,
+    rose: Option<Time>,
     bits_per_second: Average,
 }
 
@@ -51,7 +54,13 @@ impl Meter {
             self.bits_per_second.add(now, rate, RATE_MEMORY);
             self.last = Some((now, total));
         }
+        self.rose = (total > before).then_some(now).or(self.rose);
         total > before
+    }
+
+    /// Whether it is being read, and has not risen for a while.
+    fn is_still(&self, now: Time) -> bool {
+        self.last.is_some() && self.rose.is_none_or(|at| now - at > RATE_MEMORY)
     }
 
     pub fn rate(&self) -> Bitrate {
@@ -87,6 +96,17 @@ impl Load {
 }
 
 impl Gateways {
+    /// A packet has taken the route to `node`. It may be for that gateway's own address, and then
+    /// needs no visit. One with a share of new flows has one now and then all the same, so that it
+    /// knows the way back before the counts show a flow.
+    pub fn route_used(&mut self, mesh: &mut Mesh, node: NodeId) {
+        let Some(usage) = self.known.get(&node).map(|known| &known.usage) else { return };
+        let rested = usage.visited.is_none_or(|at| mesh.ctx.now - at >= STILL_GAP);
+        if !usage.load.own.is_still(mesh.ctx.now) || (usage.in_use && rested) {
+            self.visit(mesh, node, false);
+        }
+    }
+
     pub fn handle_uplink_bytes(&mut self, now: Time, total: u64) {
         self.carried.read(now, total);
     }

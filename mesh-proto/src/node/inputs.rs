@@ -81,7 +81,7 @@ impl Node {
             mesh.routes.tagged(tag).filter(|node| mesh.routes.active(*node).is_some())
         {
             mesh.routes.sighted(&mut mesh.ctx, node);
-            self.gateways.visit(mesh, node, false);
+            self.gateways.route_used(mesh, node);
             self.discovery.ready_rivals(mesh, node);
         } else if let Some(node) = mesh.directory.node(tag) {
             self.discovery.need(mesh, node);

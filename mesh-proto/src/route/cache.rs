@@ -15,11 +15,23 @@ const MAX_LINKS: usize = 16_384;
 const LIFETIMES: (Duration, Duration) = (secs(600), secs(60));
 
 struct Edge {
-    /// `None` if it is broken.
-    cost: Option<Ett>,
+    cost: Ett,
+    /// What a notice has said of it since.
+    trouble: Option<Trouble>,
     /// Each end's label for it.
     labels: [LinkLabel; 2],
     heard: Time,
+}
+
+impl Edge {
+    /// `None` if it is broken.
+    fn cost(&self) -> Option<Ett> {
+        match self.trouble {
+            Some(Trouble::Broken | Trouble::DeadEnd) => None,
+            Some(Trouble::Drained | Trouble::Weak(_)) => Some(self.cost.shunned()),
+            Some(Trouble::Mtu(_) | Trouble::Over) | None => Some(self.cost),
+        }
+    }
 }
 
 /// The best link between each two nodes, of which the lower comes first.
@@ -39,11 +51,11 @@ impl LinkCache {
             }
             let cost = hop.guide_cost(scale);
             let (edge, has_room) =
-                (Edge { cost: Some(cost), labels, heard }, self.0.len() < MAX_LINKS);
+                (Edge { cost, trouble: None, labels, heard }, self.0.len() < MAX_LINKS);
             match self.0.get_mut(&ends) {
                 Some(known) if known.heard > heard => {}
-                Some(known) if known.labels != labels && known.cost.is_some_and(|it| it < cost) => {
-                }
+                Some(known)
+                    if known.labels != labels && known.cost().is_some_and(|it| it < cost) => {}
                 Some(known) => *known = edge,
                 None if has_room => drop(self.0.insert(ends, edge)),
                 None => {}
@@ -53,29 +65,22 @@ impl LinkCache {
 
     pub fn note_trouble(&mut self, now: Time, link: LinkName, trouble: Trouble) {
         let name = (link.node.tag(), link.label);
-        self.0.retain(|ends, edge| {
-            if (0..2).all(|end| (ends[end], edge.labels[end]) != name) {
-                return true;
+        for (ends, edge) in &mut self.0 {
+            if (0..2).any(|end| (ends[end], edge.labels[end]) == name) {
+                (edge.trouble, edge.heard) = (Some(trouble), now);
             }
-            edge.heard = now;
-            edge.cost = match trouble {
-                Trouble::Broken | Trouble::DeadEnd => None,
-                Trouble::Drained | Trouble::Weak(_) => edge.cost.map(Ett::shunned),
-                Trouble::Mtu(_) | Trouble::Over => edge.cost,
-            };
-            trouble != Trouble::Over
-        });
+        }
     }
 
     pub fn expire(&mut self, now: Time) {
         self.0.retain(|_, it| {
-            now - it.heard < if it.cost.is_some() { LIFETIMES.0 } else { LIFETIMES.1 }
+            now - it.heard < if it.cost().is_some() { LIFETIMES.0 } else { LIFETIMES.1 }
         });
     }
 
     /// Each link's ends, and its cost unless it is broken.
     pub fn iter(&self) -> impl Iterator<Item = ([NodeTag; 2], Option<Ett>)> {
-        self.0.iter().map(|(ends, edge)| (*ends, edge.cost))
+        self.0.iter().map(|(ends, edge)| (*ends, edge.cost()))
     }
 
     pub fn has(&self, a: NodeTag, b: NodeTag) -> bool {

@@ -21,6 +21,8 @@ impl ItemKind {
     pub const DIGEST: Self = Self(8);
     /// In a query that goes by unicast: the way ahead. It is empty in the reply to one.
     pub const GUIDE: Self = Self(9);
+    /// In a flooded query, and empty: an earlier query for this target went unanswered.
+    pub const RETRY: Self = Self(10);
 }
 
 /// One part of a node's record. It is replaced as a whole, and only by its node.

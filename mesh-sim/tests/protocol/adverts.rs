@@ -52,7 +52,8 @@ fn a_shorter_interval_applies_without_waiting_out_the_old_one() {
     let mut sim = seldom_advertised();
     let before = sim.total(Counter::AdvertsSent);
     sim.with_node("d", |node, now| node.set_settings(now, every(15)));
-    sim.run(60.0);
+    // Nobody uses it, so it takes two intervals for each but the first.
+    sim.run(90.0);
     assert!(sim.total(Counter::AdvertsSent) >= before + 3);
 }
 

@@ -82,7 +82,8 @@ fn a_late_node_learns_its_gateway_without_waiting_for_an_advertisement() {
         let mut sim = Network::of("g-a-b").gateway("g").start(seed);
         sim.power_off("b");
         sim.run(33.0);
-        let adverts = sim.total(Counter::AdvertsSent);
+        let adverts = sim.total(Counter::AdvertsSent) + 1;
+        assert!(sim.run_until(40.0, |sim| sim.total(Counter::AdvertsSent) == adverts));
         sim.reboot("b");
         assert!(sim.run_until(2.0, |sim| sim.path("b", "g") == "b-a-g"));
         assert_eq!(sim.total(Counter::AdvertsSent), adverts);
@@ -126,8 +127,11 @@ fn a_mesh_that_splits_forgets_the_other_half_and_finds_it_again() {
             |name| sim.node(name).routes().iter().any(|route| route.path.contains(&sim.id("n2")));
         assert!(!far("n3") && !far("n4") && !far("n5"));
         assert!(sim.node("n5").gateways().is_empty());
+        assert_eq!(sim.node("n5").nodes().len(), 3);
         sim.heal("n2", "n3");
-        sim.run(4.0);
+        let knows_all =
+            |sim: &mesh_sim::Sim| ["n1", "n5"].iter().all(|it| sim.node(it).nodes().len() == 6);
+        assert!(sim.run_until(6.0, |sim| knows_all(sim) && !sim.node("n5").gateways().is_empty()));
         assert!(sim.ping("n5", "n1") && sim.ping("n1", "n4") && sim.ping_outside("n5"));
     }
 }

@@ -30,6 +30,7 @@ mod simulate;
 mod startup;
 mod state_file;
 mod strangers;
+mod talk;
 mod tuning;
 mod uplink_load;
 mod uplinks;
