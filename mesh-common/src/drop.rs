@@ -42,6 +42,14 @@ pub enum DropReason {
     NoTunnel,
     /// What came to the tunnel's port is not from a gateway of this mesh.
     NotGateway,
+    /// A mesh interface had no room for a frame that it received.
+    RingFull,
+    /// A mesh interface or its queue had no room for a frame that it was to send.
+    QueueFull,
+    /// A CPU had too many packets waiting to enter or leave `mesh0`.
+    BacklogFull,
+    /// A socket of the daemon had no room.
+    SocketFull,
 }
 
 impl DropReason {

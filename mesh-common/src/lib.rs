@@ -10,6 +10,7 @@ pub mod option;
 pub mod radiotap;
 pub mod tunnel;
 pub mod upcall;
+pub mod wrapped;
 
 pub use drop::DropReason;
 pub use names::{Dbm, LinkLabel, MAX_LINKS, NodeTag};

@@ -14,7 +14,7 @@ pub const MAX_SPRAYED_LEN: u32 = 1400;
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Spray {
-    /// [`Spray::KIND`].
+    /// [`Spray::KIND`] or [`Spray::REPLY`].
     pub kind: u8,
     /// Always 1.
     pub units: u8,
@@ -26,6 +26,14 @@ pub struct Spray {
 
 impl Spray {
     pub const KIND: u8 = 1;
+    /// The kind on the way back, where `gateway` is only the [`NodeTag::short`].
+    pub const REPLY: u8 = 2;
+
+    /// The option of a reply, from its [`Ticket::number`](crate::upcall::Ticket::number).
+    #[inline(always)]
+    pub fn reply(number: u32) -> Self {
+        Self { kind: Self::REPLY, ..Self::new(NodeTag(number >> 16), number as u16) }
+    }
 
     #[inline(always)]
     pub fn new(gateway: NodeTag, sequence: u16) -> Self {

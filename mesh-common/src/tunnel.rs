@@ -29,11 +29,16 @@ pub struct TunnelHeader {
     pub token: Token,
     /// From the packet's [`Spray`](crate::option::Spray) option.
     pub sequence: U16,
-    /// Sent as zero and ignored.
+    /// [`TunnelHeader::REPLY`], or zero. Other bits are ignored.
     pub reserved: U16,
     /// IPv4 or IPv6, or [`ETHERTYPE_CONTROL`](crate::ETHERTYPE_CONTROL) for a knock, which only
     /// shows that the way is open.
     pub ethertype: U16,
+}
+
+impl TunnelHeader {
+    /// The packet comes from its designated gateway, and is to be carried into the mesh.
+    pub const REPLY: u16 = 1;
 }
 
 /// A gateway's interfaces, and whether its daemon is there.
@@ -85,7 +90,7 @@ pub struct Receipt {
     pub sequence: u16,
     /// [`Order::next`] after this packet.
     pub next: u16,
-    /// The [`NodeTag::short`] of the gateway at which it left the mesh.
+    /// The [`NodeTag::short`] of the gateway at which it left or entered the mesh.
     pub path: u16,
     /// Nonzero for a copy of a packet that has been delivered, for which others may wait.
     pub passed: u16,

@@ -58,14 +58,15 @@ impl Notice {
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Ticket {
-    /// The packet's own mark, which policies match.
+    /// The packet's own mark, which policies match, or else a reply's [`Ticket::number`].
     pub mark: u32,
     /// The class of the missing route.
     pub class: u8,
-    /// How often the daemon has sent the packet back.
+    /// How often the packet has come back.
     pub passes: u8,
     /// One of the constants below.
     pub cause: u8,
+    /// Zero, or [`Ticket::NUMBERED`] or [`Ticket::CARRIED`].
     pub reserved: u8,
     /// The [`NodeTag`] of the missing route, or the MTU that the packet exceeds.
     pub value: u32,
@@ -80,6 +81,31 @@ impl Ticket {
     pub const TOO_BIG: u8 = 3;
     /// A GSO packet that only had to be cut up.
     pub const SEGMENTED: u8 = 4;
+    /// The only gateway that the packet's policy allows cannot take it.
+    pub const NO_GATEWAY: u8 = 5;
     /// The daemon sends the packet back. No source MAC address can start with this byte.
     pub const RETURNED: u8 = 0xFF;
+
+    /// A sprayed reply, at its designated gateway.
+    pub const NUMBERED: u8 = 1;
+    /// A sprayed reply, at another gateway.
+    pub const CARRIED: u8 = 2;
+
+    /// The ticket of a sprayed reply that is [`Ticket::NUMBERED`] or [`Ticket::CARRIED`].
+    #[inline(always)]
+    pub fn for_reply(self, role: u8, designated: NodeTag, sequence: u16) -> Self {
+        let mark = u32::from(designated.short()) << 16 | u32::from(sequence);
+        Self { mark, reserved: role, ..self }
+    }
+
+    /// A sprayed reply's designated gateway, as its [`NodeTag::short`], above its sequence number.
+    #[inline(always)]
+    pub fn number(&self) -> Option<u32> {
+        (self.reserved != 0).then_some(self.mark)
+    }
+
+    #[inline(always)]
+    pub fn is_carried(&self) -> bool {
+        self.reserved == Self::CARRIED
+    }
 }

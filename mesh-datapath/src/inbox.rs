@@ -1,7 +1,7 @@
 //! All that comes up from the kernel. The sources take turns, so none can starve another.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
@@ -91,6 +91,10 @@ impl Inbox {
         let sockets = sockets.collect::<Result<_>>()?;
         let buffer = vec![0; ETHERNET_LEN + usize::from(u16::MAX)];
         Ok(Self { sockets, rings, turn: 0, buffer, watched: Vec::new() })
+    }
+
+    pub fn sockets(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.sockets.iter().map(AsFd::as_fd)
     }
 
     pub fn try_recv(&mut self, slow: &mut SlowPath) -> Option<Input> {

@@ -15,6 +15,7 @@ mod tables;
 mod tunnel;
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::task::{Context, Poll};
 use std::time::Instant;
@@ -23,11 +24,14 @@ use anyhow::Result;
 use ipnet::IpNet;
 pub use mesh_common::DropReason;
 pub use mesh_common::maps::{DEFAULT_MAX_FLOWS, MAX_POLICIES, Traffic};
-use mesh_proto::io::{Class, LinkCounters, Port, Restored, Transmit, Want, Write};
+use mesh_proto::io::{
+    Class, LinkCounters, Port, Restored, RouteEntry, RouteKey, Transmit, Want, Write,
+};
 use mesh_proto::{LinkLabel, NodeTag, PortId};
+use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::attach::Attachments;
-pub use crate::attach::{Hook, Mode, Pair, PortStatus};
+pub use crate::attach::{CUTTER, Hook, Mode, Pair, PortStatus};
 use crate::inbox::Inbox;
 pub use crate::inbox::{Frame, Input};
 use crate::pins::Pins;
@@ -39,7 +43,7 @@ use crate::sockets::Sender;
 pub use crate::speed::link_speed;
 pub use crate::sys::watch;
 use crate::tables::Tables;
-pub use crate::tables::{Flow, FlowReader, GatewayStats, MapFill, Policy};
+pub use crate::tables::{Flow, FlowReader, Format, GatewayStats, MapFill, Policy, Steering};
 pub use crate::tunnel::{ReorderStats, Tunnel};
 
 /// What cannot change while a [`Datapath`] is open.
@@ -123,7 +127,7 @@ impl Datapath {
         self.attachments.set_tunnel(ifindex, &self.programs)
     }
 
-    /// Call it a few times a second on a gateway. When the calls stop, sprayed packets pass in the
+    /// Call it a few times a second where sprayed packets end. When the calls stop, sprayed packets pass in the
     /// order in which they come.
     pub fn attend_tunnel(&mut self) -> Result<()> {
         self.attachments.attend_tunnel(&mut self.tables)
@@ -145,17 +149,48 @@ impl Datapath {
 
     /// Changes the maps. A refusal is counted, and leaves what is there working.
     pub fn write(&mut self, write: &Write) -> Result<()> {
-        let was_spraying = self.tables.gateways.is_spraying();
-        self.tables.write(write)?;
-        if self.tables.gateways.is_spraying() != was_spraying {
-            self.attachments.tune_pair(&self.tables)?;
-        }
-        Ok(())
+        self.tables.write(write, Format::Short)
+    }
+
+    /// As [`Write::SetRoute`], which writes [`Format::Short`].
+    pub fn write_route(&mut self, key: RouteKey, route: &RouteEntry, format: Format) -> Result<()> {
+        let outcome = self.tables.routes.set(key, route, format);
+        self.tables.publish(outcome)
     }
 
     /// Replaces all policies at once. The first that matches a packet gives its class.
     pub fn set_policies(&mut self, policies: &[Policy]) -> Result<()> {
-        self.tables.policies.set(policies)
+        let outcome = self.tables.policies.set(policies);
+        self.tables.publish(outcome)
+    }
+
+    /// Replaces the gateways that classes name. Call it before their policies are set.
+    pub fn set_steering(&mut self, steered: &[(Class, Steering)]) -> Result<()> {
+        self.tables.placement.set_steering(steered)
+    }
+
+    /// Replaces the destination ports to which all of a client's flows take one gateway.
+    pub fn set_sticky_ports(&mut self, ports: &[RangeInclusive<u16>]) -> Result<()> {
+        self.tables.placement.set_sticky_ports(ports)
+    }
+
+    /// Sprays what comes from outside for `user` over up to four gateways, by weight. This one may
+    /// be among them. An empty list ends it.
+    pub fn set_reply_shares(&mut self, user: NodeTag, weights: &[(NodeTag, u32)]) -> Result<()> {
+        self.tables.replies.set(user, weights)?;
+        let sprays = !self.tables.replies.users.is_empty();
+        self.tables.settings.change(|settings| settings.sprays_replies = sprays.into())
+    }
+
+    /// The nodes whose replies are sprayed, by this daemon's word or an earlier one's.
+    pub fn reply_shares(&self) -> Result<Vec<NodeTag>> {
+        Ok(self.tables.replies.users.iter().copied().collect())
+    }
+
+    /// Gives every packet that is delivered through `mesh0` this mark. Zero gives none.
+    pub fn set_delivery_mark(&mut self, mark: u32) -> Result<()> {
+        setsockopt(&self.tables.tunnel.socket(), sockopt::Mark, &mark)?;
+        self.tables.settings.change(|settings| settings.delivery_mark = mark)
     }
 
     /// Sends a frame without blocking.
@@ -188,15 +223,23 @@ impl Datapath {
     pub fn maintain(&mut self) -> Vec<String> {
         self.slow.expire(Instant::now());
         self.tables.routes.write_waiting();
-        if let Err(error) = self.tables.flows.sweep() {
+        let swept = self.tables.flows.sweep().and(self.tables.placement.sweep());
+        if let Err(error) = self.tables.publish(swept) {
             tracing::warn!("cannot end old flows: {error:#}");
         }
-        self.attachments.repair(&mut self.programs, &self.pins, &mut self.tables)
+        let repairs = self.attachments.repair(&mut self.programs, &self.pins, &mut self.tables);
+        let sockets = self.inbox.sockets().chain([self.tables.tunnel.socket()]);
+        let unread = (DropReason::SocketFull, sockets.map(sys::take_drops).sum());
+        for (reason, frames) in self.attachments.losses.take().into_iter().chain([unread]) {
+            self.count_drops(reason, frames);
+        }
+        repairs
     }
 
     /// Replaces [`Options::mesh_prefixes`].
     pub fn set_mesh_prefixes(&mut self, prefixes: &[IpNet]) -> Result<()> {
-        self.tables.routes.set_mesh_prefixes(prefixes)
+        let outcome = self.tables.routes.set_mesh_prefixes(prefixes);
+        self.tables.publish(outcome)
     }
 
     /// The prefixes that a full map refused. [`Self::maintain`] writes them once there is room.
@@ -244,8 +287,9 @@ impl Datapath {
     }
 }
 
-/// Takes the programs off every interface of this network namespace, and removes the pins.
+/// Takes the programs off every interface of this network namespace, and removes the [`CUTTER`] and
+/// the pins.
 pub fn remove(pin_dir: &Path) -> Result<()> {
-    attach::detach_all_but(&[])?;
+    attach::detach_all()?;
     pins::remove(pin_dir)
 }

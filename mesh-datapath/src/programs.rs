@@ -24,7 +24,7 @@ pub enum Program {
     Xdp,
     /// Relays and delivers at a mesh interface's TC ingress.
     Port,
-    /// Encapsulates at the TC ingress of `mesh0`'s peer.
+    /// Encapsulates at the TC ingress of `mesh0`'s peer, and at the cutter's far end.
     Encapsulate,
     /// Admits other gateways' packets at the TC ingress of the tunnel.
     Tunnel,
@@ -63,17 +63,20 @@ pub fn load(pins: &Pins, options: &Options) -> Result<(Programs, Tables, Rings)>
 fn try_load(pins: &Pins, options: &Options) -> Result<(Programs, Tables, Rings)> {
     ensure!(options.max_flows > 0, "the flow table needs room for at least one flow");
     let flows = tables::unpin_resized_flows(pins.directory(), options.max_flows)?;
+    let mut prefixes = tables::unpin_small_prefixes(pins.directory())?;
     let mut ebpf = load_maps(pins, options)?;
     let mut tables = match Tables::take(&mut ebpf, options) {
         Ok(tables) => tables,
         Err(error) => {
             tracing::warn!("the pinned maps are of no use, so routes are learnt afresh: {error:#}");
             pins.clear()?;
+            prefixes.clear();
             ebpf = load_maps(pins, options)?;
             Tables::take(&mut ebpf, options)?
         }
     };
     tables.flows.adopt(flows);
+    prefixes.into_iter().try_for_each(|(prefix, node)| tables.routes.set_prefix(prefix, node))?;
     let notices = RingBuf::try_from(ebpf.take_map("NOTICES").context("no map NOTICES")?)?;
     let rings = Rings { notices, log: EbpfLogger::init(&mut ebpf)? };
     let mut programs = Programs(ebpf);

@@ -96,6 +96,7 @@ pub fn read_batch<K: Bytes, V: Bytes>(
 #[derive(Clone, Copy)]
 pub enum Ethtool {
     GetSettings = 0x01,
+    GetDriver = 0x03,
     GetStrings = 0x1B,
     GetFeatures = 0x3A,
     SetFeatures = 0x3B,
@@ -176,6 +177,23 @@ pub fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> io::Result<(usize, u32)
     let result =
         unsafe { libc::recvfrom(fd, buffer.as_mut_ptr().cast(), buffer.len(), 0, from, &mut len) };
     Ok((checked(result as i64)?, address.sll_ifindex as u32))
+}
+
+/// The frames for which a packet socket has had no room since the last call.
+pub fn take_drops(socket: BorrowedFd) -> u64 {
+    let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
+    let (to, mut len) = ((&raw mut counts).cast(), size_of_val(&counts) as libc::socklen_t);
+    // SAFETY: the counts are valid for the length given. A failure leaves them zero.
+    unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_PACKET,
+            libc::PACKET_STATISTICS,
+            to,
+            &mut len,
+        )
+    };
+    counts.tp_drops.into()
 }
 
 /// Has the runtime watch a copy of a descriptor for input.

@@ -1,69 +1,86 @@
 //! The last hop.
 
-use aya_ebpf::bindings::TC_ACT_OK;
-use mesh_common::header::{DataHeader, Kind};
-use mesh_common::maps::{FlowKey, Local};
+use mesh_common::header::Kind;
+use mesh_common::option::Spray;
 use mesh_common::upcall::{Notice, mark};
 use mesh_common::{DropReason, LinkLabel, NodeTag};
+use zerocopy::transmute;
 
-use crate::frame::{ETHERNET_LEN, Ethernet};
-use crate::kernel::{self, Frame, Skb, Table, Verdict};
-use crate::maps::LOCAL;
-use crate::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6};
+use crate::frame::Shape;
+use crate::kernel::{self, Frame, Skb, Verdict, reload};
 use crate::relay::Arrival;
-use crate::{gateway, tunnel};
+use crate::work::Work;
+use crate::{inbound, order, strip, tunnel, turns};
 
 /// Hands an echo to the daemon and an IP packet to `mesh0`.
 #[inline(always)]
 pub fn arrive(skb: Skb, arrival: &Arrival<Skb>) -> Verdict {
-    let local = LOCAL.entry(&0).ok_or(DropReason::Internal)?;
-    let header = arrival.head.header;
+    let work = Work::fetch()?;
+    let header = &*arrival.header;
     if arrival.next_label() != LinkLabel::NONE {
         return Err(DropReason::BadRoute);
     }
-    if header.destination.get() != local.node.short() {
+    if header.destination.get() != work.local.node.short() {
         arrival.alert(Notice::DEAD_END, LinkLabel::NONE);
         return Err(DropReason::WrongNode);
     }
-    if header.is(Kind::Echo) {
+    // A wrapped frame that passed would reach the IPv6 stack.
+    if arrival.shape == Shape::Short && header.is(Kind::Echo) {
         skb.set_mark(mark::ECHO);
-        return Ok(TC_ACT_OK);
+        return kernel::PASS;
     }
-    if header.is(Kind::Sample) {
+    if arrival.shape == Shape::Short && header.is(Kind::Sample) {
         // Without a mark, no socket takes it.
-        return Ok(TC_ACT_OK);
+        return kernel::PASS;
     }
     if !header.is(Kind::Ipv4) && !header.is(Kind::Ipv6) {
         return Err(DropReason::UnknownVersion);
     }
-    if local.mesh == 0 {
+    if work.local.mesh == 0 {
         return Err(DropReason::Internal);
     }
-    let spray = tunnel::find_spray(skb, &header);
-    let is_tcp = strip(skb, &header, local)? == FlowKey::TCP;
-    if let Some(spray) = spray {
-        return tunnel::from_mesh(skb, spray, local);
-    }
-    gateway::note_inbound(skb, NodeTag(header.source.get()));
-    // No driver can merge the segments behind our header, so `mesh0` does, if they come from its
-    // peer. That way has one short queue for all CPUs, so nothing else takes it.
-    Ok(if is_tcp { kernel::send_out(local.peer) } else { kernel::send_in(local.mesh) })
+    // The frame's own goes with the rest of the header.
+    work.header = skb
+        .view::<[u16; 8]>(arrival.shape.header_offset())
+        .map(|words| transmute!(words.each_ref().map(reload)))
+        .ok_or(DropReason::Truncated)?;
+    strip::read_option(skb, work, arrival.shape);
+    let is_sent_on = reload(&work.option.kind) != 0 || is_to_be_cut(skb, work);
+    strip::strip(skb, work, arrival.shape, is_sent_on)?;
+    hand_up(skb, work)
 }
 
-/// Turns the frame into a plain IP frame for `mesh0`. The options go with the header. Returns
-/// the protocol that the IP header names.
+/// A merged packet keeps the marks of its tunnel, which only cutting it up removes.
 #[inline(always)]
-fn strip(skb: Skb, header: &DataHeader, local: &Local) -> Result<u8, DropReason> {
-    let packet = ETHERNET_LEN + header.total_len();
-    let ip: [u8; 10] = skb.load(packet).ok_or(DropReason::BadPacket)?;
-    let (ethertype, version, shortest, protocol) = match header.is(Kind::Ipv4) {
-        true => (ETHERTYPE_IPV4, 4, 20, ip[9]),
-        false => (ETHERTYPE_IPV6, 6, 40, ip[6]),
-    };
-    if ip[0] >> 4 != version || packet + shortest > skb.len() as usize {
-        return Err(DropReason::BadPacket);
+fn is_to_be_cut(skb: Skb, work: &Work) -> bool {
+    reload(&work.settings.cuts_merged) != 0 && skb.segment_size() != 0
+}
+
+/// Takes a plain IP frame.
+#[inline(always)]
+fn hand_up(skb: Skb, work: &mut Work) -> Verdict {
+    let (kind, sequence) = (reload(&work.option.kind), work.option.sequence.get());
+    let designated = NodeTag(work.option.gateway.get());
+    if kind == Spray::KIND && designated != work.local.node {
+        return tunnel::send(skb, designated, sequence, 0);
     }
-    let mac = local.mesh_mac;
-    skb.store(0, &Ethernet { destination: mac, source: mac, ethertype: ethertype.to_be() })?;
-    skb.shrink_head(header.total_len() as u32).map(|()| protocol)
+    let source = work.header.source.get();
+    let is_from_gateway =
+        kind != Spray::KIND && turns::find(work, work.gateways.working, |node| node == source);
+    if is_from_gateway || kind != 0 {
+        work.read_packet(skb)?;
+    }
+    if is_from_gateway {
+        inbound::note(skb, work);
+    }
+    work.mark_delivered(skb);
+    match reload(&work.option.kind) {
+        0 if is_to_be_cut(skb, work) => Ok(kernel::send_out(work.local.peer)),
+        0 => Ok(kernel::send_in(work.local.mesh)),
+        kind => {
+            let via =
+                if kind == Spray::KIND { work.local.node.0 } else { work.header.source.get() };
+            order::deliver(skb, work, work.option.sequence.get(), NodeTag(via))
+        }
+    }
 }

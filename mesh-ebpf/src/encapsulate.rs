@@ -1,180 +1,216 @@
-//! The first hop: find the packet's route, and put it in front of the packet.
+//! The first hop: find the packet's route, and choose its format.
 
-use aya_ebpf::maps::lpm_trie::Key;
-use mesh_common::header::{DataHeader, FIXED_LEN, Kind, UNIT, header_len};
-use mesh_common::maps::{Flow, Link, PrefixKey, Route, Traffic};
+use mesh_common::DropReason;
+use mesh_common::header::{DataHeader, Kind};
+use mesh_common::maps::{Flow, Link, Route};
 use mesh_common::option::Spray;
-use mesh_common::upcall::{Ticket, mark};
-use mesh_common::{DropReason, ETHERTYPE_DATA};
-use zerocopy::IntoBytes;
+use mesh_common::tunnel::TunnelHeader;
+use mesh_common::upcall::Ticket;
 
-use crate::frame::{ETHERNET_LEN, Ethernet, Head};
-use crate::gateway;
-use crate::kernel::{self, Frame, Skb, Table, Verdict, reload};
-use crate::maps::{CLASS_TRAFFIC, HOSTS, LOCAL, MESH_PREFIXES, PREFIXES, ROUTES};
-use crate::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Packet, Piece};
-use crate::relay;
-use crate::work::{Front, WORK, Work};
-use crate::{mss, policy, report};
+use crate::directory::{self, End};
+use crate::frame::{ETHERNET_LEN, Shape};
+use crate::kernel::{self, Skb, Table, Verdict, reload, save};
+use crate::maps::CLASS_TRAFFIC;
+use crate::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Piece, digest};
+use crate::work::{Place, Work};
+use crate::{flow, gateway, mss, policy, push, relay, replies, ticket, tunnel};
+
+/// Why a packet does not leave by its route. It fills one byte, for the reason that [`Verdict`] gives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Halt {
+    Drop(DropReason),
+    /// It must be cut up and checksummed first.
+    Cut,
+    /// The gateway that `work.route` names is to carry it.
+    Tunnel,
+    /// The daemon must see to it, for the cause that its ticket has.
+    Daemon,
+}
+
+#[inline(always)]
+fn to_daemon(work: &mut Work, cause: u8, value: u32) -> Result<(), Halt> {
+    (work.ticket.cause, work.ticket.value) = (cause, value);
+    Err(Halt::Daemon)
+}
+
+impl From<DropReason> for Halt {
+    #[inline(always)]
+    fn from(reason: DropReason) -> Self {
+        Self::Drop(reason)
+    }
+}
 
 #[inline(always)]
 pub fn send(skb: Skb) -> Verdict {
-    let work = WORK.entry(&0).ok_or(DropReason::Internal)?;
+    let work = Work::fetch()?;
     inspect(skb, work)?;
     policy::classify(work);
-    let mut sprayed = None;
-    if !find_owner(work) {
-        if !is_in_mesh(&work.packet) {
-            sprayed = gateway::choose(skb, work);
+    let mut flow = None;
+    match find_node(skb, work, &mut flow).and_then(|()| forward(skb, work, flow)) {
+        Ok(()) => Ok(kernel::send_out(work.egress)),
+        Err(Halt::Drop(reason)) => Err(reason),
+        Err(Halt::Cut) => ticket::cut(skb, work),
+        Err(Halt::Daemon) => ticket::hand_over(skb, work),
+        Err(Halt::Tunnel) => {
+            tunnel::send(skb, work.route.node, work.ticket.mark as u16, TunnelHeader::REPLY)
         }
-        if reload(&work.able) == 0 {
-            return hand_over(skb, work, Ticket::NO_NODE, 0);
-        }
     }
-    let node = work.route.node.0;
-    let Some(route) = ROUTES.entry(&work.route) else {
-        return hand_over(skb, work, Ticket::NO_ROUTE, node);
-    };
-    let Some(link) = relay::link(route.first) else {
-        return hand_over(skb, work, Ticket::NO_ROUTE, node);
-    };
-    let options = if sprayed.is_some() { size_of::<Spray>() } else { 0 };
-    let added = draft(work, route, link, options)?;
-    let mtu = u32::from(route.link_mtu.min(link.mtu)).saturating_sub(added);
-    if route.armed != 0 {
-        report::route_used(&work.route, route);
-    }
-    if work.largest > mtu {
-        return hand_over(skb, work, Ticket::TOO_BIG, mtu);
-    }
-    // Segments share one header, and so cannot each have a sequence number.
-    if sprayed.is_some() && work.traffic.packets > 1 {
-        return hand_over(skb, work, Ticket::SEGMENTED, 0);
-    }
-    mss::clamp(skb, &work.packet, mtu);
-    let pushed = push(skb, work, link, sprayed);
-    count(work, link, added, pushed.is_ok());
-    pushed.map(|()| kernel::send_out(link.ifindex))
 }
 
 /// Fills in what can be read from the packet itself.
 #[inline(always)]
 fn inspect(skb: Skb, work: &mut Work) -> Result<(), DropReason> {
-    if !matches!(skb.ethertype(), ETHERTYPE_IPV4 | ETHERTYPE_IPV6)
-        || !work.packet.read(skb, ETHERNET_LEN)
-    {
+    if !matches!(skb.ethertype(), ETHERTYPE_IPV4 | ETHERTYPE_IPV6) {
         return Err(DropReason::BadPacket);
     }
+    work.read_packet(skb)?;
     if !work.packet.is_routable() {
         return Err(DropReason::NotUnicast);
     }
-    if work.packet.piece != Piece::Whole {
+    if reload(&work.packet.piece) != Piece::Whole {
         work.packet.join_fragments();
     }
-    let returned = skb.load::<Ticket>(0).filter(|ticket| ticket.cause == Ticket::RETURNED);
-    work.ticket = returned.unwrap_or(Ticket { mark: skb.mark(), ..Ticket::default() });
-    (work.route.class, work.able) = (0, 0);
-    measure(skb, work);
+    // Without ports, the kernel may still see flows: in a tunnel, or by their labels.
+    let key = &work.packet.key;
+    work.hash = if key.has_ports() { digest(key) } else { skb.flow_hash() };
+    ticket::take(skb, work);
+    (work.able, work.option.kind, work.mtu_offered) = (0, 0, u32::MAX);
     Ok(())
 }
 
+/// Sets the route's node and the option, and `flow` if the packet's has an entry.
 #[inline(always)]
-fn measure(skb: Skb, work: &mut Work) {
-    let len = skb.len() - ETHERNET_LEN as u32;
-    let headers = u32::from(work.packet.transport + work.packet.transport_len);
-    let headers = headers.wrapping_sub(ETHERNET_LEN as u32);
-    (work.largest, work.traffic) = (len, Traffic { packets: 1, bytes: len.into() });
-    let segment = skb.segment_size();
-    if segment != 0 && len > headers + segment {
-        let more = (len - headers - 1) / segment;
-        work.largest = headers + segment;
-        work.traffic += Traffic { packets: more.into(), bytes: (more * headers).into() };
+fn find_node(skb: Skb, work: &mut Work, flow: &mut Option<&'static mut Flow>) -> Result<(), Halt> {
+    // Segments share one header, and so cannot each have a number. A lone one goes the same way,
+    // or it would overtake them.
+    let needs_cutting = |work: &Work| work.is_tcp_data() && ticket::is_fresh(work);
+    match directory::locate(work, End::Destination) {
+        (Place::Owned, node) => {
+            work.route.node = node;
+            if let Some(shares) = replies::shares(work) {
+                if needs_cutting(work) {
+                    return Err(Halt::Cut);
+                }
+                replies::take_turn(work, shares)?;
+                let carrier = replies::carrier(work, shares);
+                if carrier != work.local.node {
+                    work.route.node = carrier;
+                    return Err(Halt::Tunnel);
+                }
+            }
+            if let Some(number) = reload(&work.ticket).number()
+                && work.packet.piece == Piece::Whole
+            {
+                work.option = Spray::reply(number);
+            }
+            Ok(())
+        }
+        (Place::Outside, _) if work.ticket.number().is_none() => {
+            *flow = gateway::choose(skb, work);
+            match reload(&work.able) {
+                0 if work.named.strict != 0 => to_daemon(work, Ticket::NO_GATEWAY, 0),
+                0 => to_daemon(work, Ticket::NO_NODE, 0),
+                _ if reload(&work.option.kind) != 0 && needs_cutting(work) => Err(Halt::Cut),
+                _ => Ok(()),
+            }
+        }
+        _ => to_daemon(work, Ticket::NO_NODE, 0),
     }
 }
 
-/// Sets the route's node to the one that has the destination, if that is known.
+/// Puts the header on, and sets `work.egress`.
 #[inline(always)]
-fn find_owner(work: &mut Work) -> bool {
-    let host = HOSTS.entry(&work.packet.key.destination).map(|node| *node);
-    let owner = host.or_else(|| PREFIXES.get(prefix_key(&work.packet)).copied());
-    owner.map(|node| work.route.node = node).is_some()
-}
-
-#[inline(always)]
-fn is_in_mesh(packet: &Packet) -> bool {
-    MESH_PREFIXES.get(prefix_key(packet)).is_some()
-}
-
-#[inline(always)]
-fn prefix_key(packet: &Packet) -> Key<PrefixKey> {
-    let key = PrefixKey { ipv6: packet.key.ipv6.into(), address: packet.key.destination };
-    Key::new(PrefixKey::BITS, key)
-}
-
-/// Copies the route into `work.front`, and returns the size of the whole header.
-#[inline(always)]
-fn draft(work: &mut Work, route: &Route, link: &Link, options: usize) -> Result<u32, DropReason> {
-    let source = LOCAL.entry(&0).ok_or(DropReason::Internal)?.node;
-    let kind = if work.packet.key.ipv6 == 0 { Kind::Ipv4 } else { Kind::Ipv6 };
-    let header = DataHeader {
-        priority: work.packet.priority(),
-        threshold: route.threshold.0,
-        option_units: (options / UNIT) as u8,
-        ..DataHeader::new(kind, route.hops, link.peer_label, source, work.route.node)
+fn forward(skb: Skb, work: &mut Work, flow: Option<&mut Flow>) -> Result<(), Halt> {
+    let mut link = directory::route(work).and_then(|route| relay::link(route.first));
+    let prepared = match &mut link {
+        Some(link) => prepare(skb, work, link),
+        None => to_daemon(work, Ticket::NO_ROUTE, work.route.node.0),
     };
-    work.front.head = Head { ethernet: Ethernet::over(link), header };
-    // A plain copy would go byte by byte, and touch cache lines that a short route does not fill.
-    let words = (header_len(header.hops.into()) - FIXED_LEN) / UNIT;
-    for (to, from) in work.front.slots.iter_mut().zip(&route.slots).take(words) {
-        *to = reload(from);
+    // The pieces of a packet that is cut come here again.
+    if let Some(flow) = flow
+        && prepared != Err(Halt::Cut)
+    {
+        flow::note_sent(work, flow);
+        if reload(&work.option.kind) != 0 {
+            gateway::charge(work, flow, prepared.is_ok())?;
+        }
     }
-    Ok(header.total_len() as u32)
+    prepared?;
+    let link = link.ok_or(DropReason::Internal)?;
+    push::fill(skb, work, link)?;
+    count(work, link);
+    work.egress = link.ifindex;
+    Ok(())
 }
 
-/// Puts the drafted header on the packet.
+/// Drafts the header, chooses its format and makes room for it.
 #[inline(always)]
-fn push(skb: Skb, work: &mut Work, link: &Link, flow: Option<&mut Flow>) -> Result<(), DropReason> {
-    if link.egress == Link::CLOSED {
-        return Err(DropReason::PortDown);
+fn prepare(skb: Skb, work: &mut Work, link: &mut Link) -> Result<(), Halt> {
+    let route = work.known_route();
+    let (link_mtu, is_wrapped) = (u32::from(route.link_mtu.min(link.mtu)), route.is_wrapped());
+    work.header = draft(work, route, link);
+    let room = |shape: Shape| link_mtu.saturating_sub(shape.overhead(&work.header) as u32);
+    let (most, best) =
+        (room(Shape::Short), room(if is_wrapped { Shape::Wrapped } else { Shape::Short }));
+    if work.segments.largest > most {
+        return to_daemon(work, Ticket::TOO_BIG, most);
     }
-    let header = &mut work.front.head.header;
-    let hash = skb.flow_hash();
-    header.flow_hash = ((hash >> 16) as u16 ^ hash as u16).into();
-    let (hash, priority) = relay::queueing(header);
-    skb.set_queueing(hash, priority);
-    skb.grow_head(header.total_len() as u32)?;
-    let end = ETHERNET_LEN + header_len(header.hops.into());
-    let front = work.front.as_bytes().get(Front::LEAD..Front::LEAD + end);
-    skb.store(0, front.ok_or(DropReason::Internal)?)?;
-    // The number is taken last, since the gateway waits for one that never comes.
-    flow.map_or(Ok(()), |flow| {
-        skb.store(end, &Spray::new(flow.gateway, kernel::fetch_add(&mut flow.sequence, 1) as u16))
-    })
+    let shape = if is_wrapped && !is_oversized(work, best) { Shape::Wrapped } else { Shape::Short };
+    save(&mut work.shape, shape);
+    mss::clamp(skb, &work.packet, best.min(work.mtu_offered));
+    let made = match reload(&work.shape) {
+        _ if link.egress == Link::CLOSED => Err(DropReason::PortDown),
+        // No hardware finds the packet behind the short header.
+        Shape::Short
+            if !link.is_software()
+                && ticket::is_fresh(work)
+                && (work.is_tcp_data() || skb.has_open_checksum()) =>
+        {
+            return Err(Halt::Cut);
+        }
+        shape => push::make_room(skb, work, shape),
+    };
+    match made {
+        Ok(()) => Ok(()),
+        Err(DropReason::Internal) if ticket::is_fresh(work) => Err(Halt::Cut),
+        Err(reason) => {
+            relay::count(link, |counts| counts.redirect_failures += u64::from(work.segments.count));
+            Err(reason.into())
+        }
+    }
 }
 
 #[inline(always)]
-fn count(work: &Work, link: &mut Link, added: u32, sent: bool) {
-    let Traffic { packets, bytes } = work.traffic;
-    if !sent {
-        return relay::count(link, |counts| counts.redirect_failures += packets);
+fn draft(work: &Work, route: &Route, link: &Link) -> DataHeader {
+    let kind = if work.packet.key.ipv6 == 0 { Kind::Ipv4 } else { Kind::Ipv6 };
+    DataHeader {
+        priority: work.packet.priority(),
+        flow_hash: ((work.hash >> 16) as u16 ^ work.hash as u16).into(),
+        threshold: route.threshold.0,
+        option_units: (work.option.kind != 0).into(),
+        ..DataHeader::new(kind, route.hops, link.peer_label, work.local.node, work.route.node)
     }
-    let bytes = bytes + packets * (ETHERNET_LEN as u64 + u64::from(added));
-    relay::count(link, |counts| counts.sent += Traffic { packets, bytes });
-    if let Some(class) = CLASS_TRAFFIC.entry(&work.route.class) {
-        *class += work.traffic;
+}
+
+/// Whether the flow has had a packet larger than `room`. It then keeps to the short header, since
+/// the two formats may take different queues.
+#[inline(always)]
+fn is_oversized(work: &mut Work, room: u32) -> bool {
+    let noted = &mut work.oversized[work.hash as usize % 64];
+    if work.segments.largest > room {
+        *noted = !work.hash;
+    }
+    *noted == !work.hash
+}
+
+#[inline(always)]
+fn count(work: &Work, link: &mut Link) {
+    let added = work.shape.overhead(&work.header) as u32;
+    relay::count(link, |counts| counts.sent += work.segments.traffic(ETHERNET_LEN as u32 + added));
+    if let Some(class) = CLASS_TRAFFIC.entry(&work.class) {
+        *class += work.segments.traffic(0);
     }
     if work.able != 0 {
         gateway::count_outbound(work);
     }
-}
-
-/// Sends the packet back through the veth pair, to the daemon's socket on `mesh0`. This end has no
-/// offloads, so the kernel cuts it up and finishes its checksums on the way.
-#[inline(always)]
-fn hand_over(skb: Skb, work: &mut Work, cause: u8, value: u32) -> Verdict {
-    work.ticket = Ticket { cause, value, class: work.route.class as u8, ..work.ticket };
-    skb.store(0, &work.ticket)?;
-    skb.store(size_of::<Ticket>(), &ETHERTYPE_DATA.to_be())?;
-    skb.set_mark(mark::SLOW_PATH);
-    Ok(kernel::send_out(skb.ifindex()))
 }

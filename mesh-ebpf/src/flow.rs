@@ -1,53 +1,53 @@
 //! The flow table: it keeps each flow that leaves the mesh on one gateway.
 
 use aya_ebpf::bindings::BPF_NOEXIST;
-use mesh_common::maps::{Flow, FlowKey, GATEWAY_SLOTS, GatewayTable};
+use mesh_common::maps::{Client, Flow, FlowKey, GATEWAY_SLOTS, GatewayTable};
 
 use crate::kernel::{self, Table, reload};
-use crate::maps::{FLOWS, TOKENS};
-use crate::packet::{ACK, FIN, Packet, RST, SYN};
-use crate::report::{self, mix};
-use crate::turns;
+use crate::maps::{CLIENT_TOKENS, FLOWS, TOKENS};
+use crate::packet::{FIN, Packet, RST, digest, mix};
 use crate::work::{Slots, Work};
+use crate::{report, sticky, turns};
 
-/// Sets `work.slot` to the designated gateway of the packet's flow, one of `work.able`, and
-/// returns the flow if it has an entry.
+/// What the tokens of new flows and clients are locked by.
+const PLACING: u32 = 0;
+
+/// Sets `work.slot` to the designated gateway of the packet's flow, and returns the flow if it has
+/// an entry. It leaves `work.able` empty if no gateway can take the packet.
+///
+/// With `is_quote` the flow is that of `work.other`, and only lends its gateway to an ICMP error.
 #[inline(always)]
-pub fn follow(work: &mut Work, table: &GatewayTable) -> Option<&'static mut Flow> {
-    let opens = work.packet.tcp_flags & (SYN | ACK) == SYN;
-    let flow = match FLOWS.entry(&work.packet.key) {
-        Some(flow) if is_served(flow, work.able, table) && !(opens && flow.is_closed()) => flow,
-        _ => place(work, table)?,
-    };
-    work.slot = flow.slot;
-    flow.last_seen_ms = kernel::now_ms();
-    flow.sent += work.traffic;
+pub fn follow(work: &mut Work, is_quote: bool) -> Option<&'static mut Flow> {
+    let found = FLOWS.entry(if is_quote { &work.other.key } else { &work.packet.key });
+    if let Some(flow) = found
+        && !(work.packet.opens && flow.is_closed())
+    {
+        // The far end expects its answers from the gateway that it chose.
+        let able = if is_quote || flow.is_inbound() { work.gateways.working } else { work.able };
+        if work.serves(flow.gateway, flow.index(), able) {
+            (work.able, work.slot) = (able, flow.index() as u8);
+            return (!is_quote).then_some(flow);
+        }
+    }
+    if reload(&work.able) == 0 {
+        return None;
+    }
+    work.hash = digest(if is_quote { &work.other.key } else { &work.packet.key });
+    let is_named = narrow(work);
+    place_without_state(work);
+    if is_quote { None } else { place(work, is_named) }
+}
+
+/// Notes a packet that leaves by its flow's gateway.
+#[inline(always)]
+pub fn note_sent(work: &Work, flow: &mut Flow) {
+    sticky::touch(flow, &work.packet.key);
+    flow.sent += work.segments.traffic(0);
     note_end(&work.packet, &mut flow.closed_out, &mut flow.closed_in);
-    Some(flow)
-}
-
-/// Sets `work.slot` for an ICMP error about `work.quoted`, which came in through a gateway.
-#[inline(never)]
-pub fn follow_quoted(work: &mut Work, table: &GatewayTable) {
-    let key = work.quoted.key.reversed();
-    match FLOWS.entry(&key) {
-        Some(flow) if is_served(flow, table.working, table) => work.slot = flow.slot,
-        _ => place_without_state(work, table, digest(&key)),
-    }
-}
-
-/// Notes a packet that came back through a gateway.
-#[inline(always)]
-pub fn note_reply(packet: &Packet) {
-    if let Some(flow) = FLOWS.entry(&packet.key.reversed()) {
-        flow.answered = 1;
-        flow.last_seen_ms = kernel::now_ms();
-        note_end(packet, &mut flow.closed_in, &mut flow.closed_out);
-    }
 }
 
 #[inline(always)]
-fn note_end(packet: &Packet, this_way: &mut u8, other_way: &mut u8) {
+pub fn note_end(packet: &Packet, this_way: &mut u8, other_way: &mut u8) {
     if packet.tcp_flags & (FIN | RST) != 0 {
         *this_way = 1;
     }
@@ -56,54 +56,82 @@ fn note_end(packet: &Packet, this_way: &mut u8, other_way: &mut u8) {
     }
 }
 
+/// The entry of `key`, which is made for the chosen gateway if there is none and there is room.
 #[inline(always)]
-fn is_served(flow: &Flow, able: Slots, table: &GatewayTable) -> bool {
-    let slot = usize::from(flow.slot) % GATEWAY_SLOTS;
-    able >> slot & 1 != 0 && table.nodes[slot] == flow.gateway
+pub fn enter(work: &mut Work, key: impl Fn(&Work) -> &FlowKey) -> Option<&'static mut Flow> {
+    work.new_flow.slot = work.slot;
+    work.new_flow.gateway = work.gateways.nodes[work.slot()];
+    work.new_flow.last_seen_ms = kernel::now_ms();
+    // It fails if the flow has an entry or the table is full, which the lookup tells apart.
+    let _ = FLOWS.insert(key(work), &work.new_flow, BPF_NOEXIST.into());
+    FLOWS.entry(key(work))
+}
+
+/// Moves a flow to the chosen gateway, where it begins anew.
+#[inline(always)]
+pub fn restart(work: &Work, flow: &mut Flow, inbound: u8) {
+    flow.slot = work.slot() as u8 | inbound;
+    flow.gateway = work.gateways.nodes[work.slot()];
+    (flow.answered, flow.closed_out, flow.closed_in) = (0, 0, 0);
+}
+
+/// Sets `work.among` to the gateways for a new flow. Returns whether its policy has named one.
+#[inline(always)]
+fn narrow(work: &mut Work) -> bool {
+    let named = reload(&work.named.gateway).0;
+    let is_named = named != 0 && turns::find(work, reload(&work.able), |node| node == named);
+    let among: Slots = if is_named { 1 << work.slot() } else { turns::preferred(work) };
+    kernel::save(&mut work.among, among);
+    is_named
 }
 
 /// Chooses a gateway for a flow that has none, and records it if there is room.
-#[inline(never)]
-fn place(work: &mut Work, table: &GatewayTable) -> Option<&'static mut Flow> {
-    // This is the choice if the flow can get no entry. A connection that is already open may be
-    // one that had none, so it keeps that choice as well.
-    place_without_state(work, table, digest(&work.packet.key));
-    work.new_flow.slot = work.slot;
-    work.new_flow.gateway = table.nodes[work.slot()];
-    work.new_flow.last_seen_ms = kernel::now_ms();
-    // It fails if the flow has an entry or the table is full, which the lookup tells apart.
-    let (key, new_flow) = (&work.packet.key, &work.new_flow);
-    let _ = FLOWS.insert(key, new_flow, BPF_NOEXIST.into());
-    let Some(flow) = FLOWS.entry(key) else {
+///
+/// The choice without state stands if the flow can get no entry. A connection that is already open
+/// may be one that had none, so it keeps that choice as well.
+#[inline(always)]
+fn place(work: &mut Work, is_named: bool) -> Option<&'static mut Flow> {
+    let flow = enter(work, |work| &work.packet.key);
+    let now = work.new_flow.last_seen_ms;
+    let client = if is_named { None } else { sticky::client(work, &work.packet.key, now) };
+    let is_tcp = work.packet.key.protocol == FlowKey::TCP;
+    let is_open = is_tcp && !work.packet.opens;
+    let is_kept = flow.is_some() || client.is_some();
+    let has_turn = is_kept && !is_open && work.gateways.mode != GatewayTable::SINGLE;
+    let tokens = match client {
+        Some(_) => CLIENT_TOKENS.entry(&0),
+        None => TOKENS.entry(&u32::from(!is_tcp)),
+    }?;
+    kernel::exclusively(PLACING, || {
+        match &client {
+            Some(client) if sticky::holds(client, work, now) => work.slot = client.slot as u8,
+            _ if has_turn => {
+                turns::pick_richest(work, tokens, turns::by_flow);
+                turns::settle(work, tokens, turns::by_flow);
+            }
+            _ => {}
+        }
+        if let Some(client) = client {
+            let (gateway, slot) = (work.gateways.nodes[work.slot()], work.slot() as u32);
+            *client = Client { gateway, slot, last_seen_ms: now };
+        }
+    })
+    .ok()?;
+    let Some(flow) = flow else {
         report::flow_table_full();
         return None;
     };
-    let is_tcp = work.packet.key.protocol == FlowKey::TCP;
-    let is_open = is_tcp && work.packet.tcp_flags & (SYN | ACK) != SYN;
-    if !is_open && table.mode != GatewayTable::SINGLE {
-        work.among = turns::preferred(work.able, table);
-        turns::take_turn(work, table, TOKENS.entry(&u32::from(!is_tcp))?, 1);
-    }
-    flow.slot = reload(&work.slot);
-    flow.gateway = table.nodes[work.slot()];
-    (flow.answered, flow.closed_out, flow.closed_in) = (0, 0, 0);
+    // An inbound flow returns to its gateway with the next packet that comes by it.
+    restart(work, flow, if work.packet.opens { 0 } else { flow.slot & Flow::INBOUND });
     Some(flow)
 }
 
 /// A choice that every packet of a flow repeats: the best gateway in `single` mode, else the one
 /// that hashes highest with the flow. That one changes only if it goes, or a higher one comes.
-#[inline(never)]
-fn place_without_state(work: &mut Work, table: &GatewayTable, digest: u32) {
-    work.among = turns::preferred(work.able, table);
-    turns::pick_highest(work, table, |slot| match reload(&table.mode) {
-        GatewayTable::SINGLE => !u32::from(table.ranks[slot]),
-        _ => mix(digest ^ table.nodes[slot].0),
-    });
-}
-
 #[inline(always)]
-pub fn digest(key: &FlowKey) -> u32 {
-    let ports = u32::from(key.source_port) << 16 | u32::from(key.destination_port);
-    let fold = |words: &[u32; 4]| mix(words[0] ^ words[2]) ^ words[1] ^ words[3];
-    mix(mix(mix(ports) ^ fold(&key.source.0)) ^ fold(&key.destination.0))
+fn place_without_state(work: &mut Work) {
+    turns::pick_highest::<GATEWAY_SLOTS>(work, |work, slot| match reload(&work.gateways.mode) {
+        GatewayTable::SINGLE => !u32::from(work.gateways.ranks[slot]),
+        _ => mix(reload(&work.hash) ^ work.gateways.nodes[slot].0),
+    });
 }

@@ -1,16 +1,18 @@
 //! mesh-ctl's forwarding plane. `docs/datapath.md` follows a packet through it.
+//!
+//! Every function is inlined, since the JITs of 32-bit CPUs take no calls.
 
 #![no_std]
 #![no_main]
-// `core::sync::atomic` has no read-modify-write operations on this target.
-#![feature(core_intrinsics)]
-#![allow(internal_features)]
 
+mod checksum;
 mod deliver;
+mod directory;
 mod encapsulate;
 mod flow;
 mod frame;
 mod gateway;
+mod inbound;
 mod kernel;
 mod maps;
 mod mss;
@@ -18,8 +20,13 @@ mod order;
 mod packet;
 mod policy;
 mod port;
+mod push;
 mod relay;
+mod replies;
 mod report;
+mod sticky;
+mod strip;
+mod ticket;
 mod tunnel;
 mod turns;
 mod work;
@@ -41,19 +48,20 @@ pub fn mesh_xdp(context: XdpContext) -> u32 {
 /// On the ingress of every mesh interface.
 #[classifier]
 pub fn mesh_port(context: TcContext) -> i32 {
-    port::receive(Skb::new(context)).unwrap_or_else(discard)
+    port::receive(Skb::new(context)).map_or_else(discard, i32::from)
 }
 
-/// On the ingress of `mesh0`'s peer, where all that is routed into the mesh comes out.
+/// On the ingress of `mesh0`'s peer, where all that is routed into the mesh comes out, and on
+/// that of the cutter's far end.
 #[classifier]
 pub fn mesh_encap(context: TcContext) -> i32 {
-    encapsulate::send(Skb::new(context)).unwrap_or_else(discard)
+    encapsulate::send(Skb::new(context)).map_or_else(discard, i32::from)
 }
 
 /// On the ingress of the tunnel between gateways.
 #[classifier]
 pub fn mesh_tunnel(context: TcContext) -> i32 {
-    tunnel::from_wire(Skb::new(context)).unwrap_or_else(discard)
+    tunnel::from_wire(Skb::new(context)).map_or_else(discard, i32::from)
 }
 
 #[inline(always)]

@@ -9,6 +9,8 @@ use mesh_common::{DropReason, MAX_LINKS, NodeTag};
 
 #[map]
 pub static LOCAL: Array<Local> = Array::pinned(1, 0);
+#[map]
+pub static SETTINGS: Array<Settings> = Array::pinned(1, 0);
 
 #[map]
 pub static LINKS: Array<Link> = Array::pinned(MAX_LINKS as u32, 0);
@@ -43,6 +45,23 @@ pub static FLOWS: HashMap<FlowKey, Flow> = HashMap::pinned(DEFAULT_MAX_FLOWS, BP
 /// Counts the packets whose flow found no room.
 #[map]
 pub static FLOW_OVERFLOWS: PerCpuArray<u64> = PerCpuArray::pinned(1, 0);
+
+#[map]
+pub static STICKY_PORTS: Array<PortSet> = Array::pinned(1, 0);
+#[map]
+pub static CLIENTS: HashMap<Address, Client> = HashMap::pinned(MAX_CLIENTS, BPF_F_NO_PREALLOC);
+/// The tokens that place new clients.
+#[map]
+pub static CLIENT_TOKENS: Array<Tokens> = Array::pinned(1, 0);
+#[map]
+pub static CLASS_GATEWAYS: Array<ClassGateway> = Array::pinned(CLASSES, 0);
+
+#[map]
+pub static REPLY_SHARES: HashMap<NodeTag, ReplyShares> =
+    HashMap::pinned(MAX_REPLY_USERS, BPF_F_NO_PREALLOC);
+/// By the hash of the flow by which its receiver keeps the order.
+#[map]
+pub static REPLY_FLOWS: LruHashMap<u32, ReplyFlow> = LruHashMap::pinned(MAX_ORDERS as u32, 0);
 
 #[map]
 pub static TUNNEL: Array<Tunnel> = Array::pinned(1, 0);

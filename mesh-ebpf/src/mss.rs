@@ -1,6 +1,6 @@
 //! Lowers the segment size that a TCP SYN offers, so that the connection never needs ICMP.
 
-use crate::kernel::Skb;
+use crate::kernel::{Frame, Skb};
 use crate::packet::{Packet, Piece, SYN};
 
 const TCP_LEN: usize = 20;
@@ -21,7 +21,7 @@ pub fn clamp(skb: Skb, packet: &Packet, mtu: u32) {
     }
 }
 
-#[inline(never)]
+#[inline(always)]
 fn lower(skb: Skb, tcp: usize, tcp_len: usize, limit: u16) {
     let Some((at, offered)) = find(skb, tcp, tcp_len) else { return };
     if offered <= limit || skb.store(at, &limit.to_be()).is_err() {

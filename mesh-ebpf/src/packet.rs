@@ -17,14 +17,14 @@ pub const ETHERTYPE_IPV6: u16 = 0x86DD;
 pub const FIN: u8 = 0x01;
 pub const SYN: u8 = 0x02;
 pub const RST: u8 = 0x04;
-pub const ACK: u8 = 0x10;
+const ACK: u8 = 0x10;
 
 const ICMP: u8 = 1;
 const ICMPV6: u8 = 58;
-const HOP_BY_HOP: u8 = 0;
-const ROUTING: u8 = 43;
+pub const HOP_BY_HOP: u8 = 0;
+pub const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
-const DESTINATION_OPTIONS: u8 = 60;
+pub const DESTINATION_OPTIONS: u8 = 60;
 /// A packet with more extension headers than this is forwarded without regard to its ports.
 const MAX_EXTENSIONS: usize = 4;
 
@@ -50,11 +50,14 @@ pub struct Packet {
     /// The identification that its fragments share.
     fragment_id: u32,
     pub piece: Piece,
-    pub dscp: u8,
+    /// The DSCP, and below it the ECN field.
+    pub traffic_class: u8,
     /// Zero unless it is TCP.
     pub tcp_flags: u8,
     /// It is an ICMP error, and quotes another packet after its transport header.
     pub is_icmp_error: bool,
+    /// It begins an exchange: a SYN without ACK, or an echo request.
+    pub opens: bool,
 }
 
 /// What only the first fragment of a packet shows.
@@ -64,7 +67,7 @@ pub struct Transport {
     protocol: u32,
 }
 
-#[derive(FromBytes)]
+#[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 struct Ipv4 {
     version_words: u8,
@@ -79,7 +82,7 @@ struct Ipv4 {
     destination: u32,
 }
 
-#[derive(FromBytes)]
+#[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 struct Ipv6 {
     version_class_label: u32,
@@ -91,7 +94,7 @@ struct Ipv6 {
 }
 
 /// The start of any extension header, named as in a fragment header.
-#[derive(FromBytes)]
+#[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 struct Extension {
     next: u8,
@@ -102,13 +105,13 @@ struct Extension {
 
 impl Packet {
     /// Reads the packet at `offset`. Returns false if it is not IP.
-    #[inline(never)]
+    #[inline(always)]
     pub fn read(&mut self, skb: Skb, offset: usize) -> bool {
         // One assignment of the whole would become a call that clears byte by byte.
         self.set_ports([0; 2]);
         (self.key.ipv6, self.piece, self.transport_len) = (0, Piece::Whole, 0);
-        (self.tcp_flags, self.is_icmp_error) = (0, false);
-        let is_ip = match skb.load::<Ipv4>(offset) {
+        (self.tcp_flags, self.is_icmp_error, self.opens) = (0, false, false);
+        let is_ip = match skb.peek::<Ipv4>(offset) {
             Some(ip) if ip.version_words >> 4 == 4 => self.read_ipv4(&ip, offset),
             Some(ip) if ip.version_words >> 4 == 6 => self.read_ipv6(skb, offset),
             _ => false,
@@ -124,7 +127,7 @@ impl Packet {
         self.key.source = Address::mapped(ip.source);
         self.key.destination = Address::mapped(ip.destination);
         self.key.protocol = ip.protocol;
-        self.dscp = ip.tos >> 2;
+        self.traffic_class = ip.tos;
         let fragment = u16::from_be(ip.fragment);
         self.set_piece(ip.id.into(), fragment & 0x1FFF, fragment & 0x2000 != 0);
         let header_len = usize::from(ip.version_words & 0xF) * 4;
@@ -134,12 +137,12 @@ impl Packet {
 
     #[inline(always)]
     fn read_ipv6(&mut self, skb: Skb, offset: usize) -> bool {
-        let Some(ip) = skb.load::<Ipv6>(offset) else { return false };
+        let Some(ip) = skb.peek::<Ipv6>(offset) else { return false };
         self.key.source = ip.source;
         self.key.destination = ip.destination;
         self.key.protocol = ip.next;
         self.key.ipv6 = 1;
-        self.dscp = (u32::from_be(ip.version_class_label) >> 22) as u8 & 0x3F;
+        self.traffic_class = (u32::from_be(ip.version_class_label) >> 20) as u8;
         self.transport = (offset + size_of::<Ipv6>()) as u16;
         for _ in 0..MAX_EXTENSIONS {
             let kind = reload(&self.key.protocol);
@@ -148,7 +151,7 @@ impl Packet {
             {
                 break;
             }
-            let Some(extension) = skb.load::<Extension>(self.transport.into()) else { break };
+            let Some(extension) = skb.peek::<Extension>(self.transport.into()) else { break };
             self.key.protocol = extension.next;
             self.transport += size_of::<Extension>() as u16;
             if kind == FRAGMENT {
@@ -175,18 +178,21 @@ impl Packet {
     #[inline(always)]
     fn read_transport(&mut self, skb: Skb) {
         let at = usize::from(reload(&self.transport));
-        let Some(ports) = skb.load::<[u16; 2]>(at) else { return };
+        let Some(ports) = skb.peek::<[u16; 2]>(at) else { return };
         let icmp_type = ports[0].to_ne_bytes()[0];
         self.transport_len = SHORT_HEADER_LEN;
         match reload(&self.key.protocol) {
-            ICMP => self.is_icmp_error = matches!(icmp_type, 3 | 11 | 12),
-            ICMPV6 => self.is_icmp_error = icmp_type < 128,
+            ICMP => {
+                (self.is_icmp_error, self.opens) =
+                    (matches!(icmp_type, 3 | 11 | 12), icmp_type == 8)
+            }
+            ICMPV6 => (self.is_icmp_error, self.opens) = (icmp_type < 128, icmp_type == 128),
             FlowKey::UDP => self.set_ports(ports.map(u16::from_be)),
             FlowKey::TCP => {
                 self.set_ports(ports.map(u16::from_be));
-                if let Some([words, flags]) = skb.load::<[u8; 2]>(at + 12) {
+                if let Some([words, flags]) = skb.peek::<[u8; 2]>(at + 12) {
                     self.transport_len = u16::from(words >> 4) * 4;
-                    self.tcp_flags = flags;
+                    (self.tcp_flags, self.opens) = (flags, flags & (SYN | ACK) == SYN);
                 }
             }
             _ => {}
@@ -199,7 +205,7 @@ impl Packet {
     }
 
     /// Gives a later fragment the ports of the first, and so its policy and its gateway.
-    #[inline(never)]
+    #[inline(always)]
     pub fn join_fragments(&mut self) {
         let id = FlowKey {
             source_port: (self.fragment_id >> 16) as u16,
@@ -230,6 +236,17 @@ impl Packet {
         first >> 24 != 0xFF && first >> 22 != 0xFE80 >> 6
     }
 
+    #[inline(always)]
+    pub fn dscp(&self) -> u8 {
+        self.traffic_class >> 2
+    }
+
+    /// Whether it may be numbered and take another way than the rest of its flow.
+    #[inline(always)]
+    pub fn can_be_sprayed(&self) -> bool {
+        self.key.has_ports() && self.piece == Piece::Whole && self.tcp_flags & SYN == 0
+    }
+
     /// The 802.1D priority: the top three bits of the DSCP, but for the classes that RFC 8325
     /// places elsewhere.
     #[inline(always)]
@@ -237,7 +254,7 @@ impl Packet {
         const LOWER_EFFORT: u8 = 1;
         const VOICE_ADMIT: u8 = 44;
         const EXPEDITED: u8 = 46;
-        match self.dscp {
+        match self.dscp() {
             LOWER_EFFORT => 1,
             10..=16 => 0,
             17..=23 => 3,
@@ -246,4 +263,18 @@ impl Packet {
             other => other >> 3,
         }
     }
+}
+
+#[inline(always)]
+pub fn digest(key: &FlowKey) -> u32 {
+    let ports = u32::from(key.source_port) << 16 | u32::from(key.destination_port);
+    let fold = |words: &[u32; 4]| mix(words[0] ^ words[2]) ^ words[1] ^ words[3];
+    mix(mix(mix(ports) ^ fold(&key.source.0)) ^ fold(&key.destination.0))
+}
+
+/// Spreads every bit of a word over all of them.
+#[inline(always)]
+pub fn mix(word: u32) -> u32 {
+    let wide = u64::from(word).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    ((wide ^ wide >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 32) as u32
 }

@@ -1,55 +1,58 @@
-//! The work of every hop, for both hooks: check where a frame came from, count it, and move it one
+//! The work of every hop, for both hooks and both formats: check where a frame came from, count it, and move it one
 //! link on.
 
 use mesh_common::header::{DataHeader, Kind, MAX_ECHO_HOPS, MAX_HOPS, VERSION};
-use mesh_common::maps::{Link, LinkTraffic, MacWords, Traffic};
+use mesh_common::maps::{FlowKey, Link, LinkTraffic, MacWords};
 use mesh_common::upcall::Notice;
 use mesh_common::{DropReason, LinkLabel};
 
-use crate::frame::{ETHERNET_LEN, Head, ROUTE_OFFSET};
-use crate::kernel::{Frame, Table};
+use crate::frame::{ETHERNET_LEN, Ethernet, Segments, Shape};
+use crate::kernel::{Frame, Table, Verdict};
 use crate::maps::{LINK_TRAFFIC, LINKS};
 use crate::report;
 
 /// A well-formed frame from a neighbour.
 pub struct Arrival<F> {
     frame: F,
-    pub head: &'static mut Head,
+    pub shape: Shape,
+    ethernet: &'static mut Ethernet,
+    pub header: &'static mut DataHeader,
     /// This node's slot of the route, in network byte order.
     slot: &'static mut u16,
     from: &'static mut Link,
-    /// What it adds to a link's counts.
-    traffic: Traffic,
+    /// What it is on the wire, as whole frames.
+    segments: Segments,
 }
 
 impl<F: Frame> Arrival<F> {
-    /// Checks a frame, and changes nothing.
+    /// Checks a frame, and if all is well passes it to `then`. Returned in a `Result`, one of its
+    /// pointers would share bytes with the error, and the verifier would lose track of it.
     #[inline(always)]
-    pub fn admit(frame: F) -> Result<Self, DropReason> {
-        let head: &mut Head = frame.view(0).ok_or(DropReason::Truncated)?;
-        let header = &head.header;
+    pub fn admit(frame: F, shape: Shape, then: impl FnOnce(Self) -> Verdict) -> Verdict {
+        let ethernet: &mut Ethernet = frame.view(0).ok_or(DropReason::Truncated)?;
+        let header: &mut DataHeader =
+            frame.view(shape.header_offset()).ok_or(DropReason::Truncated)?;
         let from = link(LinkLabel(header.ingress.get())).ok_or(DropReason::NotNeighbor);
         let index = usize::from(header.index);
-        check_shape(header)?;
-        let len = frame.len();
-        if ETHERNET_LEN + header.total_len() > len as usize {
+        check(header)?;
+        let packet = ETHERNET_LEN + shape.overhead(header);
+        if packet > frame.len() as usize {
             return Err(DropReason::Truncated);
         }
-        let slot = frame.view(ROUTE_OFFSET + 2 * index).ok_or(DropReason::Truncated)?;
+        let slot = frame.view(shape.slot_offset(index)).ok_or(DropReason::Truncated)?;
         let from = from?;
-        if from.ifindex != frame.ifindex() || differ(&from.peer_mac, &head.ethernet.source) {
+        if from.ifindex != frame.ifindex() || differ(&from.peer_mac, &ethernet.source) {
             return Err(DropReason::NotNeighbor);
         }
-        if differ(&from.local_mac, &head.ethernet.destination) {
+        if differ(&from.local_mac, &ethernet.destination) {
             return Err(DropReason::NotForUs);
         }
-        let traffic = Traffic { packets: frame.segments().into(), bytes: len.into() };
-        Ok(Self { frame, head, slot, from, traffic })
+        then(Self { frame, shape, ethernet, header, slot, from, segments: measure(frame, packet) })
     }
 
     #[inline(always)]
     pub fn is_last_hop(&self) -> bool {
-        self.head.header.index + 1 == self.head.header.hops
+        self.header.index + 1 == self.header.hops
     }
 
     #[inline(always)]
@@ -59,15 +62,14 @@ impl<F: Frame> Arrival<F> {
 
     #[inline(always)]
     fn carries_ip(&self) -> bool {
-        self.head.header.is(Kind::Ipv4) || self.head.header.is(Kind::Ipv6)
+        self.header.is(Kind::Ipv4) || self.header.is(Kind::Ipv6)
     }
 
     /// The link that the frame can go on by. This changes nothing either.
     #[inline(always)]
     pub fn next_link(&self) -> Result<&'static mut Link, DropReason> {
         let to = link(self.next_label()).ok_or(DropReason::DeadEnd)?;
-        let too_long = self.traffic.bytes > ETHERNET_LEN as u64 + u64::from(to.mtu);
-        if too_long && self.traffic.packets == 1 {
+        if self.segments.largest > ETHERNET_LEN as u32 + u32::from(to.mtu) {
             return Err(DropReason::TooBig);
         }
         Ok(to)
@@ -77,9 +79,9 @@ impl<F: Frame> Arrival<F> {
     #[inline(always)]
     pub fn note_receipt(&mut self) {
         if self.carries_ip() {
-            count(self.from, |counts| counts.received += self.traffic);
+            count(self.from, |counts| counts.received += self.segments.traffic(0));
         }
-        if self.from.signal.0 < self.head.header.threshold {
+        if self.from.signal.0 < self.header.threshold {
             self.alert(Notice::WEAK, self.from.label);
         }
     }
@@ -93,37 +95,33 @@ impl<F: Frame> Arrival<F> {
         }
         if to.egress == Link::CLOSED {
             if carries_ip {
-                count(to, |counts| counts.redirect_failures += self.traffic.packets);
+                count(to, |counts| counts.redirect_failures += u64::from(self.segments.count));
             }
             return Err(DropReason::PortDown);
         }
         if carries_ip {
-            count(to, |counts| counts.sent += self.traffic);
+            count(to, |counts| counts.sent += self.segments.traffic(0));
         }
-        if to.signal.0 < self.head.header.threshold {
+        if to.signal.0 < self.header.threshold {
             self.alert(Notice::WEAK, to.label);
         }
         *self.slot = self.from.label.0.to_be();
-        self.head.header.index += 1;
-        self.head.header.ingress = to.peer_label.0.into();
-        // Assigned whole, an address would be copied through the stack or byte by byte.
-        for word in 0..3 {
-            self.head.ethernet.destination[word] = to.peer_mac[word];
-            self.head.ethernet.source[word] = to.local_mac[word];
-        }
+        self.header.index += 1;
+        self.header.ingress = to.peer_label.0.into();
+        self.ethernet.cross(to);
         Ok(())
     }
 
     #[inline(always)]
     pub fn alert(&self, kind: u8, link: LinkLabel) {
-        if !self.head.header.is(Kind::Echo) {
-            report::alert(self.frame, kind, link);
+        if !self.header.is(Kind::Echo) {
+            report::alert(self.frame, self.shape, self.header, kind, link);
         }
     }
 }
 
 #[inline(always)]
-fn check_shape(header: &DataHeader) -> Result<(), DropReason> {
+fn check(header: &DataHeader) -> Result<(), DropReason> {
     // Only the last node needs to know the kind, so a new one can cross older relays.
     if header.version_kind >> 4 != VERSION {
         return Err(DropReason::UnknownVersion);
@@ -133,6 +131,21 @@ fn check_shape(header: &DataHeader) -> Result<(), DropReason> {
         return Err(DropReason::BadRoute);
     }
     Ok(())
+}
+
+/// The kernel merges only TCP and UDP, and counts no segments in what a guest or a program made.
+#[inline(always)]
+fn measure(frame: impl Frame, packet: usize) -> Segments {
+    let (len, size) = (frame.len(), frame.segment_size());
+    if size == 0 {
+        return Segments::one(len);
+    }
+    let Some(ip) = frame.load::<[u8; 10]>(packet) else { return Segments::one(len) };
+    let (ip_len, protocol) = if ip[0] >> 4 == 4 { (ip[0] % 16 * 4, ip[9]) } else { (40, ip[6]) };
+    let transport = packet + usize::from(ip_len);
+    let words = if protocol == FlowKey::TCP { frame.load::<u8>(transport + 12) } else { None };
+    let transport_len = words.map_or(8, |words| words / 16 * 4);
+    Segments::of(len, transport as u32 + u32::from(transport_len), size)
 }
 
 #[inline(always)]
@@ -155,14 +168,4 @@ pub fn count(link: &mut Link, add: impl FnOnce(&mut LinkTraffic)) {
     if link.armed != 0 {
         report::link_used(link);
     }
-}
-
-/// The hash and priority that a header asks the egress queue to use.
-#[inline(always)]
-pub fn queueing(header: &DataHeader) -> (u32, u32) {
-    /// Wi-Fi reads this and the next seven priorities as those of 802.1D.
-    const WIFI_PRIORITIES: u32 = 256;
-    // Some queues use the high bits of the hash and others the low. Zero means that there is none.
-    let hash = (u32::from(header.flow_hash.get()) + 1).wrapping_mul(0x9E37_79B1);
-    (hash, WIFI_PRIORITIES + u32::from(header.priority & 7))
 }

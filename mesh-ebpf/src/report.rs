@@ -4,12 +4,15 @@ use aya_log_ebpf::warn;
 use mesh_common::header::{DataHeader, MAX_HOPS};
 use mesh_common::maps::{Link, Route, RouteId};
 use mesh_common::upcall::Notice;
+use mesh_common::wrapped::INLINE_SLOTS;
 use mesh_common::{Dbm, DropReason, LinkLabel, NodeTag};
 use zerocopy::IntoBytes;
+use zerocopy::network_endian::U16;
 
-use crate::frame::{ETHERNET_LEN, ROUTE_OFFSET};
+use crate::frame::Shape;
 use crate::kernel::{self, Frame, Table};
 use crate::maps::{DROPS, FLOW_OVERFLOWS, NOTICES, REPORT_SLOTS, REPORTED};
+use crate::packet::mix;
 
 /// The shortest time between alerts of one kind about one source and link.
 const ALERT_GAP_MS: u32 = 20;
@@ -24,7 +27,7 @@ enum Line {
     Count,
 }
 
-#[inline(never)]
+#[inline(always)]
 pub fn dropped(reason: DropReason) {
     if let Some(count) = DROPS.entry(&(reason as u32)) {
         *count += 1;
@@ -34,7 +37,7 @@ pub fn dropped(reason: DropReason) {
     }
 }
 
-#[inline(never)]
+#[inline(always)]
 pub fn flow_table_full() {
     if let Some(count) = FLOW_OVERFLOWS.entry(&0) {
         *count += 1;
@@ -45,7 +48,7 @@ pub fn flow_table_full() {
 }
 
 /// Reports the link's use. It stays armed if the daemon cannot be told.
-#[inline(never)]
+#[inline(always)]
 pub fn link_used(link: &mut Link) {
     let label = link.label;
     if kernel::publish(&NOTICES, |notice: &mut Notice| {
@@ -57,7 +60,7 @@ pub fn link_used(link: &mut Link) {
 }
 
 /// Reports the route's use. It stays armed if the daemon cannot be told.
-#[inline(never)]
+#[inline(always)]
 pub fn route_used(id: &RouteId, route: &mut Route) {
     if kernel::publish(&NOTICES, |notice: &mut Notice| {
         notice.kind = Notice::ROUTE_USED;
@@ -69,9 +72,8 @@ pub fn route_used(id: &RouteId, route: &mut Route) {
 }
 
 /// Tells the daemon that a frame, not yet rewritten, met trouble of `kind` at `link`.
-#[inline(never)]
-pub fn alert(frame: impl Frame, kind: u8, link: LinkLabel) {
-    let Some(header) = frame.view::<DataHeader>(ETHERNET_LEN) else { return };
+#[inline(always)]
+pub fn alert(frame: impl Frame, shape: Shape, header: &DataHeader, kind: u8, link: LinkLabel) {
     let subject = mix(header.source.get()) ^ u32::from(link.0) << 8 ^ u32::from(kind);
     let shared = REPORT_SLOTS - Line::Count as u32;
     if !is_due(Line::Count as u32 + mix(subject) % shared, ALERT_GAP_MS) {
@@ -85,8 +87,16 @@ pub fn alert(frame: impl Frame, kind: u8, link: LinkLabel) {
         notice.threshold = Dbm(header.threshold);
         notice.index = header.index;
         // With the frame's own slot there is always something to copy, as the helper demands.
-        let filled = usize::from(header.index) % MAX_HOPS + 1;
-        frame.read(ROUTE_OFFSET, notice.slots[..filled].as_mut_bytes());
+        let own = usize::from(header.index) % MAX_HOPS;
+        let read = |first: usize, last: usize, slots: &mut [U16]| {
+            if let Some(slots) = slots.get_mut(..=kernel::reload(&last)) {
+                frame.read(shape.slot_offset(first), slots.as_mut_bytes());
+            }
+        };
+        read(0, if shape == Shape::Wrapped { INLINE_SLOTS - 1 } else { own }, &mut notice.slots);
+        if shape == Shape::Wrapped {
+            read(INLINE_SLOTS, own.wrapping_sub(INLINE_SLOTS), &mut notice.slots[INLINE_SLOTS..]);
+        }
     });
 }
 
@@ -99,11 +109,4 @@ fn is_due(slot: u32, gap_ms: u32) -> bool {
         *last = now;
     }
     due
-}
-
-/// Spreads every bit of a word over all of them.
-#[inline(always)]
-pub fn mix(word: u32) -> u32 {
-    let wide = u64::from(word).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    ((wide ^ wide >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 32) as u32
 }

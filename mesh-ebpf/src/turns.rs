@@ -1,46 +1,95 @@
-//! Deficit round robin, and other choices among gateways.
+//! Deficit round robin, and other choices among gateways. The members of a choice are `work.among`,
+//! and its winner is `work.slot`.
 
-use mesh_common::maps::{GATEWAY_SLOTS, GatewayTable, Tokens};
+use mesh_common::maps::GATEWAY_SLOTS;
 
-use crate::kernel::{self, reload};
+use crate::kernel::{reload, save};
 use crate::work::{Slots, Work};
 
 /// Those of `able` that should get new flows.
 #[inline(always)]
-pub fn preferred(able: Slots, table: &GatewayTable) -> Slots {
-    if able & table.placing == 0 { able } else { able & table.placing }
+pub fn preferred(work: &Work) -> Slots {
+    let placing = work.able & work.gateways.placing;
+    if placing == 0 { work.able } else { placing }
 }
 
-/// One round of deficit round robin: each gateway in `work.among` earns its share of `cost`, and
-/// the richest pays for all and becomes `work.slot`.
-///
-/// Two CPUs may both pick the same gateway. As no addition is lost, it then pays twice and sits
-/// out longer, and the split stays exact.
-#[inline(never)]
-pub fn take_turn(work: &mut Work, table: &GatewayTable, tokens: &mut Tokens, cost: u32) {
-    let mut price = 0;
-    pick_highest(work, table, |slot| {
-        let earned = (u32::from(table.shares[slot]) * cost) as i32;
-        price += earned;
-        let balance = kernel::fetch_add(&mut tokens[slot], earned) + earned;
-        // Flipping the sign bit keeps the order of signed numbers.
-        balance as u32 ^ 1 << 31
-    });
-    kernel::fetch_add(&mut tokens[work.slot()], -price);
-}
-
-/// Sets `work.slot` to the member of `work.among` with the highest score.
+/// Visits the members, which are below `N`. With nothing but the index carried from round to
+/// round, the verifier checks each round once.
 #[inline(always)]
-pub fn pick_highest(work: &mut Work, table: &GatewayTable, mut score: impl FnMut(usize) -> u32) {
-    work.highest = 0;
-    kernel::repeat(table.slots.into(), |slot| {
-        let slot = slot % GATEWAY_SLOTS;
-        if reload(&work.among) >> slot & 1 != 0 {
-            let score = score(slot);
-            if score >= reload(&work.highest) {
-                (work.highest, work.slot) = (score, slot as u8);
-            }
+fn each<const N: usize>(work: &mut Work, mut visit: impl FnMut(&mut Work, usize)) {
+    for slot in 0..N {
+        let left = reload(&work.among) >> slot;
+        if left == 0 {
+            break;
         }
-        true
+        if left & 1 != 0 {
+            visit(work, slot);
+        }
+    }
+}
+
+/// Picks the member with the highest score, and leaves that in `work.score`.
+#[inline(always)]
+pub fn pick_highest<const N: usize>(work: &mut Work, score: impl Fn(&Work, usize) -> u32) {
+    save(&mut work.score, 0);
+    each::<N>(work, |work, slot| {
+        let score = score(work, slot);
+        if score >= reload(&work.score) {
+            save(&mut work.score, score);
+            save(&mut work.slot, slot as u8);
+        }
     });
+}
+
+/// Picks the member of `among` whose tag satisfies `is_it`. Returns false if there is none.
+#[inline(always)]
+pub fn find(work: &mut Work, among: Slots, is_it: impl Fn(u32) -> bool) -> bool {
+    work.among = among;
+    pick_highest::<GATEWAY_SLOTS>(work, |work, slot| is_it(work.gateways.nodes[slot].0).into());
+    reload(&work.score) != 0
+}
+
+/// The first half of a round: picks the member that is richest once each has had its `earnings`.
+#[inline(always)]
+pub fn pick_richest<const N: usize>(
+    work: &mut Work,
+    tokens: &[i32; N],
+    earnings: impl Fn(&Work, usize) -> u32,
+) {
+    // Flipping the sign bit keeps the order of signed numbers.
+    pick_highest::<N>(work, |work, slot| {
+        (reload(&tokens[slot]) as u32).wrapping_add(earnings(work, slot)) ^ 1 << 31
+    });
+}
+
+/// The second half, for one CPU at a time: each member earns, and the winner pays for all.
+///
+/// Two CPUs may have picked the same winner. As no addition is lost, it then pays twice and sits
+/// out longer, and the split stays exact.
+#[inline(always)]
+pub fn settle<const N: usize>(
+    work: &mut Work,
+    tokens: &mut [i32; N],
+    earnings: impl Fn(&Work, usize) -> u32,
+) {
+    save(&mut work.score, 0);
+    each::<N>(work, |work, slot| {
+        let (earned, price) = (earnings(work, slot), reload(&work.score));
+        tokens[slot] = tokens[slot].wrapping_add(earned as i32);
+        save(&mut work.score, price + earned);
+    });
+    let winner = &mut tokens[work.slot() % N];
+    *winner = winner.wrapping_sub(reload(&work.score) as i32);
+}
+
+/// What a gateway earns by a new flow or client.
+#[inline(always)]
+pub fn by_flow(work: &Work, slot: usize) -> u32 {
+    work.gateways.shares[slot].into()
+}
+
+/// What a gateway earns by the packet in hand.
+#[inline(always)]
+pub fn by_size(work: &Work, slot: usize) -> u32 {
+    by_flow(work, slot) * reload(&work.segments.largest)
 }

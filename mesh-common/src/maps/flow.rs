@@ -2,7 +2,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Address, Tokens, Traffic};
+use super::{Address, GATEWAY_SLOTS, Tokens, Traffic};
 use crate::NodeTag;
 
 /// The size of the flow table, unless the config gives another.
@@ -51,7 +51,7 @@ impl FlowKey {
 pub struct Flow {
     /// The designated gateway.
     pub gateway: NodeTag,
-    /// Its slot in the gateway table.
+    /// Its slot in the gateway table, and perhaps [`Flow::INBOUND`].
     pub slot: u8,
     /// Nonzero once a packet has come back.
     pub answered: u8,
@@ -69,6 +69,20 @@ pub struct Flow {
 }
 
 impl Flow {
+    /// The far end began the flow, and so chose its gateway.
+    pub const INBOUND: u8 = 0x80;
+
+    #[inline(always)]
+    pub fn is_inbound(&self) -> bool {
+        self.slot & Self::INBOUND != 0
+    }
+
+    /// The index of its gateway.
+    #[inline(always)]
+    pub fn index(&self) -> usize {
+        usize::from(self.slot) % GATEWAY_SLOTS
+    }
+
     /// Whether both directions have ended.
     #[inline(always)]
     pub fn is_closed(&self) -> bool {

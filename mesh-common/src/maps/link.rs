@@ -26,6 +26,7 @@ pub struct Link {
     pub egress: u8,
     /// Nonzero: the next IP packet is reported, and clears this.
     pub armed: u8,
+    /// The first byte is [`Link::is_software`].
     pub reserved: [u8; 14],
     pub tx_failures: u64,
     pub neighbor: Address,
@@ -41,6 +42,16 @@ impl Link {
     pub const FROM_TC: u8 = 1;
     /// The interface takes frames from native XDP as well.
     pub const FROM_XDP: u8 = 2;
+
+    /// Whether the kernel finishes every checksum, and so every segment, for the interface.
+    #[inline(always)]
+    pub fn is_software(&self) -> bool {
+        self.reserved[0] != 0
+    }
+
+    pub fn set_software(&mut self, is_software: bool) {
+        self.reserved[0] = is_software.into();
+    }
 }
 
 /// One CPU's counts of the IP packets on a link, as whole Ethernet frames.

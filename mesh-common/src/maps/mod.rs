@@ -1,11 +1,14 @@
-//! The keys and values of the maps. They are pinned and outlive the daemon, so any change to one
-//! needs a new [`LAYOUT`].
+//! The keys and values of the maps. They are pinned and outlive the daemon, so a change to one
+//! needs a new [`LAYOUT`] and a migration. A new map needs neither, nor does a meaning for reserved
+//! bits if zero keeps the old one.
 
 mod address;
 mod flow;
 mod gateway;
 mod link;
+mod placement;
 mod policy;
+mod reply;
 mod route;
 
 pub use address::{Address, Masked, PrefixKey};
@@ -14,7 +17,9 @@ pub use gateway::{
     GATEWAY_SLOTS, GatewayTable, GatewayTraffic, MAX_SOURCE_PINS, SourcePin, Tokens,
 };
 pub use link::{Link, LinkTraffic, MacWords, Station};
+pub use placement::{ClassGateway, Client, MAX_CLIENTS, PortSet};
 pub use policy::{CLASSES, MAX_POLICIES, PolicyRow, PolicyTable};
+pub use reply::{MAX_REPLY_USERS, REPLY_LANES, ReplyFlow, ReplyShares};
 pub use route::{MAX_HOSTS, MAX_PREFIXES, MAX_ROUTES, Route, RouteId};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -34,6 +39,22 @@ pub struct Local {
     pub peer: u32,
     pub mesh_mac: MacWords,
     pub reserved: u16,
+}
+
+/// What the programs read for every packet that starts or ends here.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Settings {
+    /// Changes after every write to a map of which the programs keep copies. It is never zero.
+    pub epoch: u32,
+    /// Nonzero while some node has [`ReplyShares`].
+    pub sprays_replies: u16,
+    /// Nonzero: a merged packet is cut up before it is delivered.
+    pub cuts_merged: u16,
+    /// The mark of every packet that is delivered.
+    pub delivery_mark: u32,
+    /// The interface that cuts packets up, finishes their checksums and gives them back.
+    pub cutter: u32,
 }
 
 /// A running count.
@@ -75,5 +96,8 @@ mod tests {
             (LAYOUT, links, routes, flows, others),
             (1, [64, 40, 12], [8, 72, 20], [40, 96, 1376], [11268, 20, 76])
         );
+        let placing = [size_of::<Settings>(), size_of::<Client>(), size_of::<ClassGateway>()];
+        let replies = [size_of::<ReplyShares>(), size_of::<ReplyFlow>()];
+        assert_eq!((placing, replies), ([16, 12, 8], [28, 20]));
     }
 }

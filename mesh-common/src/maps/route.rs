@@ -9,8 +9,8 @@ use crate::{Dbm, LinkLabel, NodeTag};
 pub const MAX_ROUTES: u32 = 16_384;
 /// The most single addresses. They are hashed, which spares them a walk through the prefix trie.
 pub const MAX_HOSTS: u32 = 32_768;
-/// The most prefixes that are shorter than an address.
-pub const MAX_PREFIXES: u32 = 16_384;
+/// The most prefixes in the trie, which also takes the addresses beyond [`MAX_HOSTS`].
+pub const MAX_PREFIXES: u32 = 131_072;
 
 /// The key of a route.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
@@ -31,7 +31,18 @@ pub struct Route {
     pub threshold: Dbm,
     /// Nonzero: the next packet is reported, and clears this.
     pub armed: u8,
+    /// [`Route::WRAPPED`], or zero.
     pub reserved: u8,
     /// The header's slots as they go on the wire, four to a word.
     pub slots: [u64; MAX_HOPS / 4],
+}
+
+impl Route {
+    /// Every node of the route reads the [`wrapped`](crate::wrapped) format.
+    pub const WRAPPED: u8 = 1;
+
+    #[inline(always)]
+    pub fn is_wrapped(&self) -> bool {
+        self.reserved & Self::WRAPPED != 0
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::interface::{Interface, XdpFeatures};
+use super::interface::XdpFeatures;
 
 /// Queues that only hold frames until the hardware has room. XDP skips any queue.
 const PLAIN_QDISCS: [&str; 7] = ["noqueue", "noop", "mq", "pfifo_fast", "pfifo", "fq", "fq_codel"];
@@ -10,7 +10,7 @@ const PLAIN_QDISCS: [&str; 7] = ["noqueue", "noop", "mq", "pfifo_fast", "pfifo",
 /// The operator's choice of hook.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
-    /// Native XDP where it is known to work and to gain something.
+    /// Native XDP where it is known to be harmless and faster. That is so of no driver.
     #[default]
     Auto,
     /// Native XDP on every interface whose driver takes it.
@@ -31,24 +31,59 @@ impl fmt::Display for Hook {
     }
 }
 
-/// Why the XDP program should not go on an interface, if it should not.
-pub fn objection(
-    mode: Mode,
-    interface: &Interface,
-    features: Option<XdpFeatures>,
-) -> Option<String> {
-    Some(match (mode, features) {
-        (Mode::Tc, _) => "the config asks for TC".into(),
-        (_, Some(XdpFeatures { redirects: false, .. })) => {
-            "its driver has no native XDP with redirects".into()
-        }
-        (Mode::Xdp, _) => return None,
-        _ if interface.is_veth => "it is a veth, where XDP costs a copy and can lose frames".into(),
-        (_, None) => "before Linux 6.3 the kernel cannot say whether XDP would lose frames".into(),
-        _ if PLAIN_QDISCS.contains(&interface.qdisc.as_str()) => return None,
-        _ => format!("XDP would skip its {} queue", interface.qdisc),
-    })
+/// What the choice goes by.
+pub struct Facts<'a> {
+    /// As `ethtool -i` names it.
+    pub driver: &'a str,
+    /// The kinds of all its queues, at any depth.
+    pub queues: &'a [String],
+    pub features: Option<XdpFeatures>,
 }
+
+impl Facts<'_> {
+    /// What native XDP would do to the interface, as a clause.
+    pub fn harm(&self) -> String {
+        let by_driver = match self.driver {
+            "igb" => "igb resets the port for XDP, and may then refuse a larger MTU",
+            "igc" => "igc may reset the port for XDP, and refuses an MTU above 1500 with it",
+            "st_gmac" | "st_mac100" | "st_xgmac" => {
+                "stmmac resets the port for XDP, and refuses an MTU above 1500 with it"
+            }
+            "mtk_soc_eth" => "mtk_eth_soc resets its ports for XDP, and has one program for all",
+            "virtio_net" => "virtio_net gives up its receive offloads for XDP",
+            "veth" => "on a veth XDP costs a copy and can lose frames",
+            _ => "its driver may reset the port for XDP, which also keeps TCP from being merged",
+        };
+        match self.queues.iter().find(|kind| !PLAIN_QDISCS.contains(&kind.as_str())) {
+            Some(kind) => format!("{by_driver}, and XDP skips its {kind} queue"),
+            None => by_driver.into(),
+        }
+    }
+
+    /// Why the XDP program should not go on the interface, if it should not.
+    pub fn objection(&self, mode: Mode) -> Option<String> {
+        Some(match (mode, self.features) {
+            (Mode::Tc, _) => "the config asks for TC".into(),
+            _ if self.driver == "bonding" => {
+                "a bond runs XDP on its members, where it would relay nothing".into()
+            }
+            (_, Some(XdpFeatures { redirects: false, .. })) => {
+                "its driver has no native XDP with redirects".into()
+            }
+            (Mode::Xdp, _) => return None,
+            (Mode::Auto, _) => self.harm(),
+        })
+    }
+
+    /// Whether an XDP program that an earlier daemon has left must stay, unused.
+    pub fn keeps_leftover(&self, mode: Mode) -> bool {
+        mode == Mode::Auto && self.driver != "veth"
+    }
+}
+
+/// The reason for an interface on which such a program stays.
+pub const LEFTOVER: &str = "an earlier daemon's XDP program stays unused, since removing it may \
+                            reset the port; `datapath: tc` removes it";
 
 /// For an interface that has the XDP program: whether XDP may also send into it, and the reason.
 pub fn as_target(features: Option<XdpFeatures>) -> (bool, &'static str) {
@@ -72,22 +107,27 @@ mod tests {
     const NONE: Option<XdpFeatures> = Some(XdpFeatures { redirects: false, transmits: false });
 
     #[test]
-    fn auto_takes_xdp_only_where_it_is_known_to_be_safe() {
+    fn only_the_config_asks_for_xdp_and_each_refusal_has_its_reason() {
         let rows = [
-            (Mode::Auto, false, "mq", FULL, None),
-            (Mode::Auto, false, "mq", NONE, Some("no native XDP")),
-            (Mode::Auto, false, "mq", None, Some("Linux 6.3")),
-            (Mode::Auto, false, "cake", FULL, Some("its cake queue")),
-            (Mode::Auto, true, "noqueue", FULL, Some("veth")),
-            (Mode::Xdp, true, "tbf", None, None),
-            (Mode::Xdp, false, "noqueue", NONE, Some("no native XDP")),
-            (Mode::Tc, false, "mq", FULL, Some("config")),
+            (Mode::Auto, "igb", "mq", FULL, Some("resets the port")),
+            (Mode::Auto, "igc", "mq", FULL, Some("MTU above 1500")),
+            (Mode::Auto, "st_gmac", "mq", None, Some("stmmac resets")),
+            (Mode::Auto, "mtk_soc_eth", "mq", FULL, Some("one program for all")),
+            (Mode::Auto, "unheard_of", "mq", FULL, Some("may reset")),
+            (Mode::Auto, "e1000e", "mq", NONE, Some("no native XDP")),
+            (Mode::Auto, "igb", "mq fq_codel cake", FULL, Some("its cake queue")),
+            (Mode::Auto, "veth", "noqueue", FULL, Some("veth")),
+            (Mode::Xdp, "veth", "tbf", None, None),
+            (Mode::Xdp, "igb", "mq", FULL, None),
+            (Mode::Xdp, "bonding", "noqueue", FULL, Some("its members")),
+            (Mode::Xdp, "ath9k", "noqueue", NONE, Some("no native XDP")),
+            (Mode::Tc, "igb", "mq", FULL, Some("config")),
         ];
-        for (mode, is_veth, qdisc, features, expected) in rows {
-            let interface = Interface { is_veth, qdisc: qdisc.into(), ..Interface::default() };
-            match (objection(mode, &interface, features), expected) {
+        for (mode, driver, queues, features, expected) in rows {
+            let queues = Vec::from_iter(queues.split(' ').map(String::from));
+            match (Facts { driver, queues: &queues, features }.objection(mode), expected) {
                 (Some(reason), Some(words)) => assert!(reason.contains(words), "{reason}"),
-                (reason, _) => assert_eq!(reason.as_deref(), expected, "{mode:?} {interface:?}"),
+                (reason, _) => assert_eq!(reason.as_deref(), expected, "{mode:?} {driver}"),
             }
         }
     }

@@ -9,7 +9,7 @@ use netlink_packet_generic::ctrl::nlas::GenlCtrlAttrs;
 use netlink_packet_generic::ctrl::{GenlCtrl, GenlCtrlCmd};
 use netlink_packet_generic::{GenlFamily, GenlHeader, GenlMessage};
 use netlink_packet_route::RouteNetlinkMessage::{GetLink, NewLink};
-use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkInfo, LinkMessage, LinkXdp};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkMessage, LinkXdp};
 use netlink_sys::protocols::NETLINK_GENERIC;
 
 use super::netlink::Netlink;
@@ -19,26 +19,41 @@ pub struct Interface {
     pub index: u32,
     pub name: String,
     pub mac: Option<Mac>,
-    pub is_veth: bool,
-    /// The kind of its root queue.
-    pub qdisc: String,
+    pub is_up: bool,
+    /// It is made of software, as a veth, bridge or tunnel is.
+    pub is_virtual: bool,
+    /// The frames for which its receive ring had no room.
+    pub missed: u64,
+    /// The frames that it dropped on their way in, and on their way out.
+    pub rx_dropped: u64,
+    pub tx_dropped: u64,
     /// The id of its XDP program.
     pub xdp: Option<u32>,
 }
 
 impl Interface {
     pub fn get(route: &Netlink, index: u32) -> io::Result<Self> {
-        let found = Self::ask(route, index, 0)?.pop();
-        found.ok_or_else(|| io::Error::other("the kernel's description of it is unreadable"))
+        let mut question = LinkMessage::default();
+        question.header.index = index;
+        Self::ask_for_one(route, question)
+    }
+
+    pub fn named(route: &Netlink, name: &str) -> io::Result<Self> {
+        let mut question = LinkMessage::default();
+        question.attributes.push(LinkAttribute::IfName(name.into()));
+        Self::ask_for_one(route, question)
     }
 
     pub fn all(route: &Netlink) -> io::Result<Vec<Self>> {
-        Self::ask(route, 0, NLM_F_DUMP)
+        Self::ask(route, LinkMessage::default(), NLM_F_DUMP)
     }
 
-    fn ask(route: &Netlink, index: u32, flags: u16) -> io::Result<Vec<Self>> {
-        let mut question = LinkMessage::default();
-        question.header.index = index;
+    fn ask_for_one(route: &Netlink, question: LinkMessage) -> io::Result<Self> {
+        let found = Self::ask(route, question, 0)?.pop();
+        found.ok_or_else(|| io::Error::other("the kernel's description of it is unreadable"))
+    }
+
+    fn ask(route: &Netlink, question: LinkMessage, flags: u16) -> io::Result<Vec<Self>> {
         let answers = route.request(GetLink(question), flags)?.into_iter();
         Ok(answers
             .filter_map(|it| if let NewLink(link) = it { Some(link.into()) } else { None })
@@ -48,14 +63,27 @@ impl Interface {
 
 impl From<LinkMessage> for Interface {
     fn from(link: LinkMessage) -> Self {
-        let mut this = Self { index: link.header.index, ..Self::default() };
+        let is_virtual = link.header.flags.contains(LinkFlags::Loopback);
+        let mut this = Self {
+            index: link.header.index,
+            is_up: link.header.flags.contains(LinkFlags::Up),
+            is_virtual,
+            ..Self::default()
+        };
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => this.name = name,
                 LinkAttribute::Address(mac) => this.mac = mac.try_into().ok().map(Mac),
-                LinkAttribute::Qdisc(kind) => this.qdisc = kind,
                 LinkAttribute::LinkInfo(info) => {
-                    this.is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth))
+                    this.is_virtual |= info.iter().any(|it| matches!(it, LinkInfo::Kind(_)));
+                }
+                LinkAttribute::Stats64(counts) => {
+                    // Some drivers give one loss under several of these names.
+                    this.missed = counts
+                        .rx_missed_errors
+                        .max(counts.rx_over_errors)
+                        .max(counts.rx_fifo_errors);
+                    (this.rx_dropped, this.tx_dropped) = (counts.rx_dropped, counts.tx_dropped);
                 }
                 LinkAttribute::Xdp(xdp) => {
                     this.xdp = xdp

@@ -1,11 +1,14 @@
 //! Keeps the programs on the mesh interfaces and on the veth pair.
 
 mod choice;
+mod cutter;
 mod filter;
 mod interface;
 mod link;
+mod losses;
 mod netlink;
 mod offload;
+mod queues;
 
 use std::collections::BTreeMap;
 
@@ -15,10 +18,14 @@ use mesh_proto::PortId;
 use mesh_proto::io::Port;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+use self::choice::Facts;
 pub use self::choice::{Hook, Mode};
+pub use self::cutter::CUTTER;
 use self::interface::{Interface, Netdev};
+use self::losses::{Count, Losses};
 use self::netlink::Netlink;
-use self::offload::{MERGING, MERGING_AND_TCP, Offloads};
+use self::offload::Offloads;
+use self::queues::Queues;
 use crate::pins::{self, Pins};
 use crate::programs::{Program, Programs};
 use crate::tables::Tables;
@@ -43,8 +50,7 @@ pub struct PortStatus {
 struct PortState {
     status: PortStatus,
     carrier: bool,
-    /// The kernel finishes checksums and segments for it.
-    is_software: bool,
+    driver: String,
     /// Why its driver would not take the XDP program. Trying can reset the hardware, so it is not
     /// tried again until the interface changes.
     refusal: Option<String>,
@@ -61,6 +67,9 @@ pub struct Attachments {
     ports: BTreeMap<PortId, PortState>,
     /// Whether the interfaces that only an earlier daemon used have been released.
     pruned: bool,
+    /// The calls of [`Self::repair`] until all interfaces are looked at again.
+    until_survey: u32,
+    pub losses: Losses,
 }
 
 impl Attachments {
@@ -74,6 +83,8 @@ impl Attachments {
             tunnel: None,
             ports: BTreeMap::new(),
             pruned: false,
+            until_survey: 0,
+            losses: Losses::default(),
         })
     }
 
@@ -90,7 +101,9 @@ impl Attachments {
     ) -> Result<()> {
         if let Some(old) = self.pair.replace(pair) {
             pins.remove_links(|ifindex| ifindex == old.peer)?;
+            [old.mesh, old.peer].into_iter().for_each(|ifindex| self.losses.forget(ifindex));
         }
+        self.survey(tables)?;
         self.ensure_pair(programs, pins, tables).map(drop).context("cannot set up mesh0")
     }
 
@@ -101,8 +114,8 @@ impl Attachments {
     }
 
     pub fn attend_tunnel(&self, tables: &mut Tables) -> Result<()> {
-        let ends = self.tunnel.zip(self.pair);
-        ends.map_or(Ok(()), |(tunnel, pair)| tables.attend_tunnel(tunnel, pair.peer))
+        let tunnel = self.tunnel.unwrap_or(0);
+        self.pair.map_or(Ok(()), |pair| tables.attend_tunnel(tunnel, pair.peer))
     }
 
     pub fn set_port(
@@ -115,20 +128,21 @@ impl Attachments {
     ) -> Result<()> {
         let status =
             PortStatus { port: id, name: port.name.clone(), hook: Hook::Tc, reason: String::new() };
-        let mut state =
-            PortState { status, carrier: port.carrier, is_software: false, refusal: None };
-        self.ensure_port(&mut state, programs, pins, tables)
+        let driver = self.offloads.driver(&port.name);
+        let mut state = PortState { status, carrier: port.carrier, driver, refusal: None };
+        let queues = queues::all(&self.route)?.remove(&id.0).unwrap_or_default();
+        self.ensure_port(&mut state, &queues, programs, pins, tables)
             .with_context(|| format!("cannot use {}", port.name))?;
         self.ports.insert(id, state);
-        self.tune_pair(tables).map(drop)
+        Ok(())
     }
 
     pub fn remove_port(&mut self, id: PortId, pins: &Pins, tables: &mut Tables) -> Result<()> {
         self.ports.remove(&id);
-        tables.links.set_egress(id.0, Link::CLOSED)?;
+        self.losses.forget(id.0);
+        tables.links.set_egress(id.0, Link::CLOSED, false)?;
         pins.remove_links(|ifindex| ifindex == id.0)?;
-        let released = filter::remove(&self.route, id.0);
-        self.tune_pair(tables).and(released)
+        filter::remove(&self.route, id.0)
     }
 
     /// Checks everything, and returns a sentence for each thing that had to be put back.
@@ -147,14 +161,16 @@ impl Attachments {
             Err(error) => tracing::debug!("cannot check {name}: {error:#}"),
         };
         let mut ports = std::mem::take(&mut self.ports);
-        let was_software = ports.values().all(|port| port.is_software);
-        for port in ports.values_mut() {
-            let outcome = self.ensure_port(port, programs, pins, tables);
+        let mut queues = queues::all(&self.route).unwrap_or_default();
+        for (id, port) in &mut ports {
+            let queues = queues.remove(&id.0).unwrap_or_default();
+            let outcome = self.ensure_port(port, &queues, programs, pins, tables);
             note(&port.status.name, outcome);
         }
         self.ports = ports;
-        if was_software != self.ports.values().all(|port| port.is_software) {
-            note("mesh0", self.tune_pair(tables).map(|_| Vec::new()));
+        self.until_survey = self.until_survey.saturating_sub(1);
+        if self.until_survey == 0 {
+            note("the other interfaces", self.survey(tables).map(|()| Vec::new()));
         }
         note("mesh0", self.ensure_pair(programs, pins, tables));
         if !std::mem::replace(&mut self.pruned, true) {
@@ -163,53 +179,75 @@ impl Attachments {
         repairs
     }
 
-    /// Lets `mesh0` pass on large TCP packets whenever every port will cut them up in software.
-    /// Returns whether that is a change.
-    pub fn tune_pair(&self, tables: &Tables) -> Result<bool> {
-        let Some(pair) = self.pair else { return Ok(false) };
-        let is_software =
-            !self.ports.is_empty() && self.ports.values().all(|port| port.is_software);
-        let name = Interface::get(&self.route, pair.mesh)?.name;
-        let keeps_tcp = is_software && !tables.gateways.is_spraying();
-        Ok(self.offloads.restrict(&name, if keeps_tcp { &MERGING_AND_TCP } else { &MERGING })?)
+    /// Has merged packets cut up on delivery while any card of this node might misread them.
+    fn survey(&mut self, tables: &mut Tables) -> Result<()> {
+        const CALLS_BETWEEN: u32 = 5;
+        self.until_survey = CALLS_BETWEEN;
+        let mut cards = Interface::all(&self.route)?.into_iter().filter(|it| !it.is_virtual);
+        let cuts = cards.any(|card| self.offloads.may_misread_merged(&card.name));
+        tables.settings.change(|settings| settings.cuts_merged = cuts.into())
     }
 
     /// Returns the parts that were not as they should be.
     fn ensure_pair(
-        &self,
+        &mut self,
         programs: &mut Programs,
         pins: &Pins,
         tables: &mut Tables,
     ) -> Result<Vec<&'static str>> {
         let Some(pair) = self.pair else { return Ok(Vec::new()) };
-        let mac = Interface::get(&self.route, pair.mesh)?.mac.context("it has no MAC address")?;
+        let mesh = Interface::get(&self.route, pair.mesh)?;
         let peer = Interface::get(&self.route, pair.peer)?;
+        let [inlet, outlet] = cutter::ensure(&self.route).context("cannot make mesh0-cut")?;
+        for end in [&mesh, &peer, &outlet] {
+            self.losses.note(end.index, Count::Backlog, end.rx_dropped);
+        }
+        let address = tables.set_mesh(pair, mesh.mac.context("it has no MAC address")?)?;
+        // Each step needs those before it: an earlier daemon's program cannot have packets cut up.
+        let cutter = self.offloads.restrict(&inlet.name, &[])?
+            | filter::ensure(&self.route, outlet.index, programs, Program::Encapsulate)?
+            | cutter::raise(&self.route, &outlet)?
+            | cutter::raise(&self.route, &inlet)?;
+        tables.settings.change(|settings| settings.cutter = inlet.index)?;
+        let filter = self.ensure_tc(&peer, Program::Encapsulate, programs, pins)?;
+        let offloads = self.offloads.restrict(&peer.name, &[])?
+            | self.offloads.restrict(&mesh.name, &offload::TCP)?;
         Ok(changed([
-            ("delivery address", tables.set_mesh(pair, mac)?),
-            (
-                "offload settings",
-                self.offloads.restrict(&peer.name, &[])? | self.tune_pair(tables)?,
-            ),
-            ("TC filter", self.ensure_tc(&peer, Program::Encapsulate, programs, pins)?),
+            ("delivery address", address),
+            ("cutter", cutter),
+            ("offload settings", offloads),
+            ("TC filter", filter),
         ]))
     }
 
     /// Returns the parts that were not as they should be.
     fn ensure_port(
-        &self,
+        &mut self,
         port: &mut PortState,
+        queues: &Queues,
         programs: &mut Programs,
         pins: &Pins,
         tables: &mut Tables,
     ) -> Result<Vec<&'static str>> {
         let interface = Interface::get(&self.route, port.status.port.0)?;
         let filter = self.ensure_tc(&interface, Program::Port, programs, pins)?;
-        port.is_software = self.offloads.is_software(&interface.name);
+        self.losses.note(interface.index, Count::Ring, interface.missed);
+        self.losses.note(interface.index, Count::Driver, interface.tx_dropped);
+        // An interface has a queue, so there is none only if the kernel did not answer.
+        if !queues.kinds.is_empty() {
+            self.losses.note(interface.index, Count::Queue, queues.drops);
+        }
         let features = || self.netdev.as_ref()?.xdp_features(interface.index);
         let pin = pins.link(interface.index, "xdp");
-        let objection = choice::objection(self.mode, &interface, features());
+        let facts = Facts { driver: &port.driver, queues: &queues.kinds, features: features() };
+        let is_leftover =
+            facts.keeps_leftover(self.mode) && interface.xdp.is_some() && pin.exists();
+        let objection = is_leftover.then(|| choice::LEFTOVER.into()).or(facts.objection(self.mode));
         let mut xdp = false;
         if objection.is_none() && port.refusal.is_none() {
+            if interface.xdp.is_none() {
+                tracing::warn!("{} gets XDP, as the config asks: {}", interface.name, facts.harm());
+            }
             match programs.xdp().and_then(|program| link::ensure_xdp(&interface, program, &pin)) {
                 Ok(attached) => xdp = attached && port.status.hook == Hook::Xdp,
                 Err(error) => {
@@ -222,13 +260,18 @@ impl Attachments {
             // Many drivers can send XDP frames only once they have a program, so ask again.
             None => {
                 let (is_target, reason) = choice::as_target(features());
-                (Hook::Xdp, is_target, reason.into())
+                (Hook::Xdp, is_target, format!("{reason}; {}", facts.harm()))
             }
         };
         (port.status.hook, port.status.reason) = (hook, reason);
         let open = if is_target { Link::FROM_XDP } else { Link::FROM_TC };
-        tables.links.set_egress(interface.index, if port.carrier { open } else { Link::CLOSED })?;
-        if hook == Hook::Tc {
+        let way = if port.carrier { open } else { Link::CLOSED };
+        tables.links.set_egress(
+            interface.index,
+            way,
+            self.offloads.is_software(&interface.name),
+        )?;
+        if hook == Hook::Tc && !is_leftover {
             pins::remove_link(&pin)?;
         }
         Ok(changed([("TC filter", filter), ("XDP program", xdp)]))
@@ -251,9 +294,10 @@ impl Attachments {
     }
 
     fn prune(&self, pins: &Pins) -> Result<()> {
-        let peer = self.pair.map(|pair| pair.peer);
+        let outlet = Interface::named(&self.route, CUTTER[1]).map(|outlet| outlet.index);
+        let pair = self.pair.map(|pair| pair.peer).into_iter().chain(outlet);
         let used: Vec<_> =
-            self.ports.keys().map(|port| port.0).chain(peer).chain(self.tunnel).collect();
+            self.ports.keys().map(|port| port.0).chain(pair).chain(self.tunnel).collect();
         pins.remove_links(|ifindex| !used.contains(&ifindex))?;
         detach_all_but(&used)
     }
@@ -263,8 +307,14 @@ fn changed<const N: usize>(parts: [(&'static str, bool); N]) -> Vec<&'static str
     parts.into_iter().filter_map(|(part, changed)| changed.then_some(part)).collect()
 }
 
+/// Removes the cutter, and our TC filter from all interfaces of this network namespace.
+pub fn detach_all() -> Result<()> {
+    detach_all_but(&[])?;
+    cutter::remove(&Netlink::open(NETLINK_ROUTE)?).context("cannot remove mesh0-cut")
+}
+
 /// Removes our TC filter from the interfaces of this network namespace that are not in `kept`.
-pub fn detach_all_but(kept: &[u32]) -> Result<()> {
+fn detach_all_but(kept: &[u32]) -> Result<()> {
     let route = Netlink::open(NETLINK_ROUTE).context("cannot open a netlink socket")?;
     for interface in Interface::all(&route)?.iter().filter(|it| !kept.contains(&it.index)) {
         filter::remove(&route, interface.index)

@@ -1,5 +1,4 @@
-//! Transmit offloads. No hardware understands the header, so checksums and segments must be
-//! finished in software before a frame reaches it.
+//! Reads what interfaces offload, and sets what the veth pair does.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -14,11 +13,8 @@ const NAME_WORDS: usize = 8;
 /// Features come in blocks of 32. All that matter here are in the first two.
 const BLOCKS: u32 = 2;
 
-/// It lets `mesh0` merge the segments that it receives.
-pub const MERGING: [&str; 1] = ["rx-gro"];
-/// They also let it pass on TCP in large packets with unfinished checksums.
-pub const MERGING_AND_TCP: [&str; 6] = [
-    MERGING[0],
+/// They let `mesh0` pass on TCP in large packets with unfinished checksums.
+pub const TCP: [&str; 5] = [
     "tx-checksum-ip-generic",
     "tx-tcp-segmentation",
     "tx-tcp6-segmentation",
@@ -37,14 +33,29 @@ impl Offloads {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
         let answer = sys::ethtool(socket.as_fd(), "lo", Ethtool::GetStrings, &[FEATURE_NAMES])?;
         let names = answer[1..].chunks(NAME_WORDS).take(32 * BLOCKS as usize);
-        let names = names.map(|name| String::from_utf8_lossy(name.as_bytes()).replace('\0', ""));
-        Ok(Self { socket, names: names.collect() })
+        Ok(Self { socket, names: names.map(name).collect() })
     }
 
     /// Whether the kernel finishes every checksum, and so every segment, for this interface.
     pub fn is_software(&self, interface: &str) -> bool {
         let checksums = self.features(|name| name.starts_with("tx-checksum-ip"));
         self.state(interface).is_ok_and(|state| state.active & checksums == 0)
+    }
+
+    /// The name of the interface's driver, or nothing.
+    pub fn driver(&self, interface: &str) -> String {
+        let answer = sys::ethtool(self.socket.as_fd(), interface, Ethtool::GetDriver, &[]);
+        answer.map(|words| name(&words[..NAME_WORDS])).unwrap_or_default()
+    }
+
+    /// Whether a card might be handed a merged packet that still claims to be in a tunnel, and
+    /// believe it. The kernel cuts such a packet up for any interface without this offload.
+    pub fn may_misread_merged(&self, interface: &str) -> bool {
+        /// These find the headers of a packet in the same way, whatever it claims.
+        const UNMOVED: [&str; 2] = ["igb", "igc"];
+        let tunnels = self.features(|name| name == "tx-ipxip6-segmentation");
+        self.state(interface).is_ok_and(|state| state.active & tunnels != 0)
+            && !UNMOVED.contains(&self.driver(interface).as_str())
     }
 
     /// Turns off all offloads of checksums, segmenting and merging but those that `keep` names.
@@ -79,8 +90,12 @@ struct State {
     active: u64,
 }
 
+fn name(words: &[u32]) -> String {
+    String::from_utf8_lossy(words.as_bytes()).replace('\0', "")
+}
+
 fn is_managed(name: &str) -> bool {
     // The generic kind is the kernel's own, in software.
     let segments = name.ends_with("-segmentation") && name != "tx-generic-segmentation";
-    segments || name.starts_with("tx-checksum") || name == "tx-gso-list" || name == MERGING[0]
+    segments || name.starts_with("tx-checksum") || name == "tx-gso-list" || name == "rx-gro"
 }

@@ -52,6 +52,8 @@ impl Icmp {
         };
         let socket = if packet.source.is_ipv4() { Some(&self.ipv4) } else { self.ipv6.as_ref() };
         if let Some(socket) = socket
+            // Only its designated gateway could undo the NAT of a sprayed reply.
+            && !packet.ticket.is_carried()
             && deserves_error(packet)
             && limit.allows(now)
             && let Err(error) =

@@ -29,9 +29,20 @@ const MAX_PASSES: u8 = 8;
 const IPV6_MIN_MTU: usize = 1280;
 
 /// The reasons for which the daemon counts drops. The programs count some of them too.
-pub const DAEMON_DROPS: [DropReason; 6] = {
+pub const DAEMON_DROPS: [DropReason; 10] = {
     use DropReason::*;
-    [BadPacket, HoldFull, Internal, NeedsFragmenting, NoRoute, NotGateway]
+    [
+        BadPacket,
+        HoldFull,
+        Internal,
+        NeedsFragmenting,
+        NoRoute,
+        NotGateway,
+        RingFull,
+        QueueFull,
+        BacklogFull,
+        SocketFull,
+    ]
 };
 
 pub struct SlowPath {
@@ -67,6 +78,7 @@ impl SlowPath {
         let Ticket { cause, value, class, passes, .. } = packet.ticket;
         match cause {
             _ if passes >= MAX_PASSES => self.refuse([packet], now),
+            Ticket::NO_GATEWAY => self.refuse([packet], now),
             Ticket::NO_NODE => return self.hold(Want::Address(packet.destination), packet, now),
             Ticket::NO_ROUTE => {
                 let key = RouteKey { node: NodeTag(value), class: Class(class) };

@@ -39,10 +39,6 @@ impl Gateways {
         })
     }
 
-    pub fn is_spraying(&self) -> bool {
-        self.written.mode == GatewayTable::PACKET && self.written.working.count_ones() > 1
-    }
-
     pub fn set(&mut self, mode: MultipathMode, gateways: &[GatewayEntry]) -> Result<()> {
         ensure!(gateways.len() <= GATEWAY_SLOTS, "there is room for {GATEWAY_SLOTS} gateways");
         let mut table = GatewayTable {
@@ -127,8 +123,7 @@ fn assign_slots(table: &mut GatewayTable, gateways: &[GatewayEntry]) -> Vec<usiz
 fn describe(table: &mut GatewayTable, gateways: &[GatewayEntry], slots: &[usize]) {
     let total: u64 = gateways.iter().map(|gateway| u64::from(gateway.weight)).sum();
     for (rank, (gateway, &slot)) in gateways.iter().zip(slots).enumerate() {
-        let share = u64::from(gateway.weight) * u64::from(GatewayTable::TOTAL_SHARE) / total.max(1);
-        table.shares[slot] = (share as u16).max(1);
+        table.shares[slot] = share(gateway.weight, total);
         table.weights[slot] = gateway.weight;
         table.ranks[slot] = rank as u8;
         table.spray_via[slot] =
@@ -139,6 +134,11 @@ fn describe(table: &mut GatewayTable, gateways: &[GatewayEntry], slots: &[usize]
         table.placing |= u16::from(gateway.weight != 0 && !gateway.only_carries) << slot;
         table.weighted |= u16::from(gateway.weight != 0) << slot;
     }
+}
+
+/// A weight's part of [`GatewayTable::TOTAL_SHARE`].
+pub fn share(weight: u32, total: u64) -> u16 {
+    ((u64::from(weight) * u64::from(GatewayTable::TOTAL_SHARE) / total.max(1)) as u16).max(1)
 }
 
 /// Returns the number of prefixes for which there is no room.

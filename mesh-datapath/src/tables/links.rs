@@ -18,8 +18,8 @@ pub struct Links {
     stations: Hash<Station, u8>,
     /// What was written to each slot in use.
     written: BTreeMap<u16, Link>,
-    /// How frames reach each mesh interface: see [`Link::egress`].
-    egress: BTreeMap<u32, u8>,
+    /// For each mesh interface, [`Link::egress`] and [`Link::is_software`].
+    egress: BTreeMap<u32, (u8, bool)>,
 }
 
 impl Links {
@@ -36,7 +36,7 @@ impl Links {
             links,
             traffic: Counters::take(ebpf, "link_traffic")?,
             stations: Hash::take(ebpf, "stations")?,
-            egress: written.values().map(|link| (link.ifindex, link.egress)).collect(),
+            egress: written.values().map(|link| (link.ifindex, egress(link))).collect(),
             written,
         })
     }
@@ -44,7 +44,9 @@ impl Links {
     pub fn set(&mut self, entry: &LinkEntry) -> Result<()> {
         ensure!(entry.label != LinkLabel::NONE, "a link needs a label");
         let slot = entry.label.slot();
-        let link = Link {
+        let (egress, is_software) =
+            *self.egress.get(&entry.port.0).unwrap_or(&(Link::CLOSED, false));
+        let mut link = Link {
             label: entry.label,
             peer_label: entry.peer_label,
             ifindex: entry.port.0,
@@ -57,12 +59,13 @@ impl Links {
                 Some(Flag::Broken) => Link::BROKEN,
                 Some(Flag::Drained) => Link::DRAINED,
             },
-            egress: self.egress.get(&entry.port.0).copied().unwrap_or(Link::CLOSED),
+            egress,
             armed: 1,
             tx_failures: entry.tx_failures,
             neighbor: entry.neighbor.0.into(),
             ..Link::default()
         };
+        link.set_software(is_software);
         if !self.has(entry.label) {
             // An array's value is overwritten in place, so the label goes in after all the rest.
             self.vacate(slot)?;
@@ -99,15 +102,17 @@ impl Links {
     }
 
     /// Says how frames reach an interface, for its links now and later.
-    pub fn set_egress(&mut self, ifindex: u32, egress: u8) -> Result<()> {
-        match egress {
+    pub fn set_egress(&mut self, ifindex: u32, way: u8, is_software: bool) -> Result<()> {
+        match way {
             Link::CLOSED => self.egress.remove(&ifindex),
-            open => self.egress.insert(ifindex, open),
+            open => self.egress.insert(ifindex, (open, is_software)),
         };
         for (&slot, link) in &mut self.written {
-            if link.ifindex == ifindex && link.egress != egress {
-                link.egress = egress;
-                self.links.set(slot.into(), Link { egress, ..self.links.get(slot.into())? })?;
+            if link.ifindex == ifindex && egress(link) != (way, is_software) {
+                link.egress = way;
+                link.set_software(is_software);
+                let armed = self.links.get(slot.into())?.armed;
+                self.links.set(slot.into(), Link { armed, ..*link })?;
             }
         }
         Ok(())
@@ -148,6 +153,10 @@ impl Links {
     pub fn fill(&self) -> MapFill {
         MapFill { name: "links", used: self.written.len(), capacity: MAX_LINKS.into(), refused: 0 }
     }
+}
+
+fn egress(link: &Link) -> (u8, bool) {
+    (link.egress, link.is_software())
 }
 
 fn station(link: &Link) -> Station {

@@ -1,5 +1,6 @@
 //! aya's maps, with plain keys and values and with refusals counted.
 
+use std::collections::BTreeSet;
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, ensure};
@@ -132,6 +133,11 @@ impl<K: Bytes, V: Bytes> Hash<K, V> {
         self.room.note(self.map.insert(Plain(key), Plain(value), 0))
     }
 
+    /// For an entry that has another place to go, so that a refusal is no fault.
+    pub fn offer(&mut self, key: K, value: V) -> bool {
+        self.map.insert(Plain(key), Plain(value), 0).is_ok()
+    }
+
     /// Removal can fail only for a key that is not there.
     pub fn remove(&mut self, key: K) {
         let _ = self.map.remove(&Plain(key));
@@ -173,22 +179,40 @@ impl<K: Bytes, V: Bytes> Hash<K, V> {
 pub struct Trie<V: Bytes> {
     map: maps::LpmTrie<MapData, Plain<PrefixKey>, Plain<V>>,
     room: Room,
+    /// The kernel would take a call for each to count them.
+    keys: BTreeSet<IpNet>,
 }
 
 impl<V: Bytes> Trie<V> {
     pub fn take(ebpf: &mut Ebpf, name: &'static str) -> Result<Self> {
-        let map: maps::LpmTrie<_, _, _> = take(ebpf, name)?;
+        Self::new(take(ebpf, name)?, name)
+    }
+
+    pub fn new(
+        map: maps::LpmTrie<MapData, Plain<PrefixKey>, Plain<V>>,
+        name: &'static str,
+    ) -> Result<Self> {
         check_sizes::<Key<Plain<PrefixKey>>, V>(name, map.map())?;
-        Ok(Self { room: Room::of(name, map.map())?, map })
+        let mut trie = Self { room: Room::of(name, map.map())?, map, keys: BTreeSet::new() };
+        trie.keys = trie.entries()?.into_iter().map(|(prefix, _)| prefix).collect();
+        Ok(trie)
+    }
+
+    pub fn has(&self, prefix: IpNet) -> bool {
+        self.keys.contains(&prefix.trunc())
     }
 
     pub fn set(&mut self, prefix: IpNet, value: V) -> Result<()> {
-        self.room.note(self.map.insert(&trie_key(prefix), Plain(value), 0))
+        self.room.note(self.map.insert(&trie_key(prefix), Plain(value), 0))?;
+        self.keys.insert(prefix.trunc());
+        Ok(())
     }
 
-    /// Removal can fail only for a key that is not there.
     pub fn remove(&mut self, prefix: IpNet) {
-        let _ = self.map.remove(&trie_key(prefix));
+        if self.keys.remove(&prefix.trunc()) {
+            // It can fail only for a key that is not there.
+            let _ = self.map.remove(&trie_key(prefix));
+        }
     }
 
     pub fn entries(&self) -> Result<Vec<(IpNet, V)>> {
@@ -200,7 +224,7 @@ impl<V: Bytes> Trie<V> {
     }
 
     pub fn fill(&self) -> MapFill {
-        self.room.fill(self.map.keys().count())
+        self.room.fill(self.keys.len())
     }
 }
 

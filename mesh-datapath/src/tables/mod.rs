@@ -4,8 +4,11 @@ mod flows;
 mod gateways;
 mod links;
 pub mod map;
+mod placement;
 mod policies;
+mod replies;
 mod routes;
+mod settings;
 
 use anyhow::{Result, ensure};
 use aya::Ebpf;
@@ -20,7 +23,9 @@ pub use self::flows::{Flow, FlowReader, now_ms, unpin_resized_flows};
 pub use self::gateways::GatewayStats;
 pub use self::map::MapFill;
 use self::map::{Array, Counters};
+pub use self::placement::Steering;
 pub use self::policies::Policy;
+pub use self::routes::{Format, unpin_small_prefixes};
 use crate::Pair;
 use crate::{Options, Tunnel};
 
@@ -30,6 +35,9 @@ pub struct Tables {
     pub gateways: gateways::Gateways,
     pub flows: flows::Flows,
     pub policies: policies::Policies,
+    pub placement: placement::Placement,
+    pub replies: replies::Replies,
+    pub settings: settings::Settings,
     pub tunnel: Tunnel,
     local: Array<Local>,
     drops: Counters<u64>,
@@ -50,6 +58,9 @@ impl Tables {
             gateways: gateways::Gateways::take(ebpf)?,
             flows: flows::Flows::take(ebpf)?,
             policies: policies::Policies::take(ebpf)?,
+            placement: placement::Placement::take(ebpf)?,
+            replies: replies::Replies::take(ebpf)?,
+            settings: settings::Settings::take(ebpf)?,
             tunnel: Tunnel::take(ebpf)?,
             local,
             drops: Counters::take(ebpf, "drops")?,
@@ -62,6 +73,7 @@ impl Tables {
         let new = Local { mesh: pair.mesh, peer: pair.peer, mesh_mac: transmute!(mac.0), ..old };
         if new != old {
             self.local.set(0, new)?;
+            self.settings.publish()?;
         }
         Ok(new != old)
     }
@@ -70,17 +82,30 @@ impl Tables {
         self.tunnel.attend(ifindex, upcall, self.local.get(0)?)
     }
 
-    pub fn write(&mut self, write: &Write) -> Result<()> {
-        match write {
-            Write::SetLink(link) => self.links.set(link)?,
-            Write::RemoveLink(label) => self.links.remove(*label)?,
-            Write::SetRoute(key, route) => self.routes.set(*key, route)?,
-            Write::RemoveRoute(key) => self.routes.remove(*key),
-            Write::SetPrefix(prefix, node) => self.routes.set_prefix(*prefix, *node)?,
-            Write::RemovePrefix(prefix) => self.routes.remove_prefix(*prefix),
-            Write::SetGateways(mode, gateways) => self.gateways.set(*mode, gateways)?,
-        }
-        Ok(())
+    /// Ends the programs' copies after a change. Even one that failed may have written something.
+    pub fn publish(&mut self, outcome: Result<()>) -> Result<()> {
+        self.settings.publish().and(outcome)
+    }
+
+    /// A route is written in `format`.
+    pub fn write(&mut self, write: &Write, format: Format) -> Result<()> {
+        let outcome = match write {
+            // The programs keep no copy of a link.
+            Write::SetLink(link) => return self.links.set(link),
+            Write::RemoveLink(label) => return self.links.remove(*label),
+            Write::SetRoute(key, route) => self.routes.set(*key, route, format),
+            Write::SetPrefix(prefix, node) => self.routes.set_prefix(*prefix, *node),
+            Write::SetGateways(mode, gateways) => self.gateways.set(*mode, gateways),
+            Write::RemoveRoute(key) => {
+                self.routes.remove(*key);
+                Ok(())
+            }
+            Write::RemovePrefix(prefix) => {
+                self.routes.remove_prefix(*prefix);
+                Ok(())
+            }
+        };
+        self.publish(outcome)
     }
 
     pub fn restored(&self) -> Result<Restored> {
@@ -104,6 +129,7 @@ impl Tables {
     pub fn fill(&self) -> Result<Vec<MapFill>> {
         let mut maps = vec![self.links.fill(), self.flows.fill()?];
         maps.extend(self.routes.fill()?);
+        maps.push(self.placement.fill()?);
         Ok(maps)
     }
 }

@@ -1,18 +1,46 @@
 //! The way from an address to a node, and from a node to a source route.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::net::IpAddr;
+use std::path::Path;
 
 use anyhow::{Result, bail};
 use aya::Ebpf;
+use aya::maps::{Map, MapData};
 use ipnet::IpNet;
 use mesh_common::header::MAX_HOPS;
-use mesh_common::maps::{Address, Route, RouteId};
+use mesh_common::maps::{Address, MAX_PREFIXES, Route, RouteId};
 use mesh_proto::io::{Class, RouteEntry, RouteKey};
 use mesh_proto::{LinkLabel, NodeTag};
 use zerocopy::transmute;
 
 use super::map::{Hash, MapFill, Trie};
+
+/// The format of a route's frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// Behind an EtherType of its own. Every node reads it.
+    Short,
+    /// Inside an IPv6 header, which NICs and queues understand.
+    Wrapped,
+}
+
+/// If the pinned trie has less room than it should, unpins it and returns its entries. The
+/// programs that are attached keep it until they are replaced.
+pub fn unpin_small_prefixes(directory: &Path) -> Result<Vec<(IpNet, NodeTag)>> {
+    let pin = directory.join("PREFIXES");
+    let is_small = |map: &MapData| map.info().is_ok_and(|info| info.max_entries() < MAX_PREFIXES);
+    let old = MapData::from_pin(&pin).ok().filter(is_small);
+    let Some(old) =
+        old.and_then(|map| Trie::new(Map::LpmTrie(map).try_into().ok()?, "prefixes").ok())
+    else {
+        return Ok(Vec::new());
+    };
+    let entries = old.entries()?;
+    fs::remove_file(&pin)?;
+    Ok(entries)
+}
 
 pub struct Routes {
     routes: Hash<RouteId, Route>,
@@ -47,7 +75,7 @@ impl Routes {
         Ok(())
     }
 
-    pub fn set(&mut self, key: RouteKey, entry: &RouteEntry) -> Result<()> {
+    pub fn set(&mut self, key: RouteKey, entry: &RouteEntry, format: Format) -> Result<()> {
         let Some((&first, rest)) =
             entry.labels.split_first().filter(|(_, rest)| rest.len() < MAX_HOPS)
         else {
@@ -61,7 +89,7 @@ impl Routes {
             hops: entry.labels.len() as u8,
             threshold: entry.threshold,
             armed: 1,
-            reserved: 0,
+            reserved: if format == Format::Wrapped { Route::WRAPPED } else { 0 },
             slots: transmute!(slots),
         };
         self.routes.set(route_id(key), route)
@@ -101,16 +129,18 @@ impl Routes {
 
     fn write_prefix(&mut self, prefix: IpNet, node: NodeTag) -> Result<()> {
         match host(prefix) {
-            Some(address) => self.hosts.set(address, node),
-            None => self.prefixes.set(prefix, node),
+            Some(address) if !self.prefixes.has(prefix) && self.hosts.offer(address, node) => {
+                Ok(())
+            }
+            _ => self.prefixes.set(prefix, node),
         }
     }
 
     pub fn remove_prefix(&mut self, prefix: IpNet) {
         self.waiting.remove(&prefix);
         match host(prefix) {
-            Some(address) => self.hosts.remove(address),
-            None => self.prefixes.remove(prefix),
+            Some(address) if !self.prefixes.has(prefix) => self.hosts.remove(address),
+            _ => self.prefixes.remove(prefix),
         }
     }
 

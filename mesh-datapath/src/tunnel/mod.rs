@@ -130,6 +130,10 @@ impl Tunnel {
         self.counted.iter_mut().filter_map(moved).collect()
     }
 
+    pub(crate) fn socket(&self) -> std::os::fd::BorrowedFd<'_> {
+        self.kernel.socket.as_fd()
+    }
+
     /// Becomes readable when [`Tunnel::reorder`] has packets to take.
     pub fn readiness(&self) -> io::Result<AsyncFd<OwnedFd>> {
         sys::watch(self.kernel.socket.as_fd())

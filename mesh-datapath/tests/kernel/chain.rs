@@ -5,7 +5,7 @@ use std::net::{IpAddr, UdpSocket};
 use mesh_datapath::{Input, Mode};
 use mesh_proto::io::{LinkEntry, Write};
 
-use crate::node::{Node, mac, run, wait_for};
+use crate::node::{Node, label, mac, run, wait_for};
 
 pub const UDP_PORT: u16 = 4000;
 
@@ -55,6 +55,24 @@ impl Chain {
 
     pub fn node(&mut self, number: u8) -> &mut Node {
         &mut self.nodes[usize::from(number) - 1]
+    }
+
+    /// The packets that have crossed a link, once both its ends agree on them and on their bytes.
+    pub fn agreed_packets(&mut self, from: u8, to: u8) -> u64 {
+        wait_for(|| {
+            let sent = self.node(from).datapath().counters(label(from, to)).unwrap();
+            let got = self.node(to).datapath().counters(label(to, from)).unwrap();
+            ((sent.tx_packets, sent.tx_bytes) == (got.rx_packets, got.rx_bytes))
+                .then_some(got.rx_packets)
+        })
+    }
+
+    /// What a node's interface to `peer` has received, where a GSO packet counts as one.
+    pub fn frames(&mut self, number: u8, peer: u8) -> u64 {
+        self.node(number).enter();
+        let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap();
+        let row = table.split_once(&format!("to{peer}:")).unwrap().1;
+        row.split_whitespace().nth(1).unwrap().parse().unwrap()
     }
 
     /// Lets every node's slow path work until `attempt` gives something.

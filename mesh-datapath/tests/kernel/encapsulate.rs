@@ -137,11 +137,15 @@ fn dscp_gives_the_priority_and_the_flow_gives_the_hash() {
     for address in [ipv4, ipv6] {
         let from_port = |port| udp((address(US), port), (address(3), 2), 10);
         for (dscp, priority) in
-            [(0, 0), (1, 1), (8, 1), (10, 0), (18, 3), (26, 4), (34, 4), (46, 6), (56, 7)]
+            [(0, 0), (1, 1), (8, 1), (10, 0), (18, 3), (26, 4), (34, 4), (40, 5), (46, 6), (56, 7)]
         {
             let run = node.encapsulate(&with_dscp(from_port(1), dscp));
             assert_eq!(Data::sent_by(&run).header.priority, priority, "DSCP {dscp}");
-            assert_eq!(run.priority, 256 + u32::from(priority));
+            // Wi-Fi's access categories, and the bands of `pfifo_fast`.
+            let (categories, bands) = ([1, 0, 0, 1, 2, 2, 3, 3], [1, 2, 2, 2, 1, 2, 0, 0]);
+            let queued = run.priority as usize - 256;
+            assert_eq!(categories[queued], categories[usize::from(priority)], "DSCP {dscp}");
+            assert!(priority == 1 || bands[queued] <= bands[0], "DSCP {dscp}");
         }
         let mut hash = |port| Data::sent_by(&node.encapsulate(&from_port(port))).header.flow_hash;
         let first = hash(1);

@@ -17,7 +17,7 @@ fn exits(node: &mut Node, packets: &[Vec<u8>]) -> Vec<usize> {
 }
 
 /// Moves every flow's last packet back in time, and lets a whole sweep pass.
-fn age(node: &mut Node, by: Duration) {
+pub fn age(node: &mut Node, by: Duration) {
     type Flows = HashMap<MapData, [u8; size_of::<FlowKey>()], [u8; size_of::<maps::Flow>()]>;
     let pin = node.options.pin_dir.join(format!("layout-{}/FLOWS", maps::LAYOUT));
     let mut flows = Flows::try_from(Map::HashMap(MapData::from_pin(pin).unwrap())).unwrap();

@@ -145,9 +145,10 @@ impl Data {
     }
 }
 
-/// The ticket with which a run handed its packet to the daemon, if it did.
+/// The ticket with which a run sent its packet to the daemon or the cutter, if it did.
 pub fn ticket(run: &TestRun) -> Option<Ticket> {
-    (run.mark == mark::SLOW_PATH).then(|| Ticket::read_from_prefix(&run.frame).unwrap().0)
+    let ticket = Ticket::read_from_prefix(&run.frame).unwrap().0;
+    (run.mark == mark::SLOW_PATH || ticket.cause == Ticket::RETURNED).then_some(ticket)
 }
 
 pub fn ethernet(to: Mac, from: Mac, ethertype: u16, payload: &[u8]) -> Vec<u8> {

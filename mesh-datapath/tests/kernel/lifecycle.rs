@@ -142,7 +142,9 @@ fn what_another_program_removes_is_put_back_and_named() {
         (2, "tc qdisc del dev to1 clsact", "TC filter of to1"),
         (3, "tc filter del dev to2 ingress", "TC filter of to2"),
         (1, "tc qdisc del dev peer clsact", "TC filter of mesh0"),
-        (1, "ethtool -K mesh0 tx on", "offload settings of mesh0"),
+        (1, "ip link del mesh0-cut", "cutter of mesh0"),
+        (1, "ip link set mesh0-cut down", "cutter of mesh0"),
+        (1, "ethtool -K mesh0 tx off", "offload settings of mesh0"),
         (1, "ethtool -K peer gro on", "offload settings of mesh0"),
         (3, "ip link set mesh0 address 02:00:00:00:00:99", "delivery address of mesh0"),
     ];
@@ -166,11 +168,9 @@ fn removing_a_port_leaves_nothing_to_repair() {
     let mut chain = Chain::new(Mode::Tc, &[1500, 1500]);
     let relay = chain.node(2);
     relay.enter();
-    run("ethtool -K to1 tx off");
-    for (port, segmenting) in [("to3", "on"), ("to1", "off")] {
+    for port in ["to3", "to1"] {
         assert_eq!(relay.datapath().maintain(), [""; 0]);
         relay.datapath().remove_port(PortId(ifindex(port)));
-        assert!(run("ethtool -k mesh0").contains(&format!("tx-tcp-segmentation: {segmenting}")));
     }
     assert_eq!(relay.datapath().maintain(), [""; 0]);
 }

@@ -206,6 +206,16 @@ fn without_mesh0_a_packet_for_us_is_dropped_as_internal_and_others_go_on() {
 }
 
 #[test]
+fn a_delivered_packet_has_the_mark_that_was_asked_for() {
+    require_root!();
+    let mut node = subject();
+    node.datapath().set_delivery_mark(9).unwrap();
+    let marks = [&[1, US][..], &[1, US, 3]]
+        .map(|path| node.test_run(Program::Port, &via(path, 0).bytes()).mark);
+    assert_eq!(marks, [9, 0]);
+}
+
+#[test]
 fn a_relay_restores_the_priority() {
     require_root!();
     let frame = via(&[1, US, 3], 0).with(|it| it.header.priority = 0xF6);

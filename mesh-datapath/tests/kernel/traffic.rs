@@ -17,7 +17,7 @@ use crate::node::{ifindex, ipv4, ipv6, label, mac, route_key, run, tag, wait_for
 const FAMILIES: [fn(u8) -> IpAddr; 2] = [ipv4, ipv6];
 
 /// Sends a megabyte by TCP from the first node to the last, and returns the sender's MSS.
-fn transfer(chain: &mut Chain, address: fn(u8) -> IpAddr) -> u32 {
+pub fn transfer(chain: &mut Chain, address: fn(u8) -> IpAddr) -> u32 {
     let last = chain.nodes.len() as u8;
     drop((chain.udp(1, address(1)), chain.udp(last, address(last))));
     let listener = TcpListener::bind((address(last), 0)).unwrap();
@@ -47,23 +47,19 @@ fn tcp_crosses_relays_intact_at_either_hook_and_needs_no_icmp() {
 }
 
 #[test]
-fn gso_is_kept_only_over_software_ports_and_counted_by_segment() {
+fn behind_the_short_header_no_port_gets_gso_and_links_count_segments() {
     require_root!();
-    let mut chain = Chain::new(Mode::Tc, &[1500, 1500]);
-    let keeps_gso = || run("ethtool -k mesh0").contains("tcp-segmentation-offload: on");
-    chain.node(1).enter();
-    assert!(!keeps_gso());
-    run("ethtool -K to2 tx off");
-    assert_eq!(chain.node(1).datapath().maintain(), [""; 0]);
-    assert!(keeps_gso());
-    transfer(&mut chain, ipv4);
-    transfer(&mut chain, ipv6);
-    wait_for(|| {
-        let sent = chain.node(1).datapath().counters(label(1, 2)).unwrap();
-        let received = chain.node(2).datapath().counters(label(2, 1)).unwrap();
-        assert!(sent.tx_packets > 2 * (1 << 20) / 1500);
-        ((sent.tx_packets, sent.tx_bytes) == (received.rx_packets, received.rx_bytes)).then_some(())
-    });
+    for features in ["tx on", "tx off"] {
+        let mut chain = Chain::new(Mode::Tc, &[1500, 1500]);
+        chain.node(1).enter();
+        run(&format!("ethtool -K to2 {features}"));
+        assert_eq!(chain.node(1).datapath().maintain(), [""; 0]);
+        assert!(run("ethtool -k mesh0").contains("tcp-segmentation-offload: on"));
+        transfer(&mut chain, ipv4);
+        transfer(&mut chain, ipv6);
+        let segments = chain.agreed_packets(1, 2);
+        assert!(segments > 2 * (1 << 20) / 1500 && chain.frames(2, 1) >= segments, "{features}");
+    }
 }
 
 #[test]

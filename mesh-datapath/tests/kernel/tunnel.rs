@@ -12,11 +12,11 @@ use crate::frames::*;
 use crate::gateways::{self, datagram};
 use crate::node::{Node, ifindex, ipv4, run, tag};
 
-const OTHER: u8 = 9;
-const TOKEN: [u8; 8] = *b"for them";
+pub const OTHER: u8 = 9;
+pub const TOKEN: [u8; 8] = *b"for them";
 const THEIR_TOKEN: [u8; 8] = *b"for us..";
 
-fn gateway() -> Node {
+pub fn gateway() -> Node {
     let mut node = subject();
     run("ip link add tunnel type veth peer name tunnel-peer");
     let (address, accepted) = ([198, 19, 2, 2].into(), vec![THEIR_TOKEN]);

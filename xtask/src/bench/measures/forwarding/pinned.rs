@@ -5,7 +5,7 @@ use aya::programs::{
     ProgramInfo, SchedClassifier, TestRun, TestRunOptions, TestRunResult, Xdp, loaded_programs,
 };
 use aya_obj::programs::XdpAttachType;
-use mesh_common::maps::{LAYOUT, Link};
+use mesh_common::maps::{LAYOUT, Link, Settings};
 use mesh_lab::{Lab, Node};
 use zerocopy::{Immutable, IntoBytes, transmute};
 
@@ -49,6 +49,16 @@ impl Pinned {
             let value: [u8; V] = value.as_bytes().try_into().expect("a value");
             map.insert(key, value, 0).expect(name);
         }
+        self.publish();
+    }
+
+    /// Makes the programs drop their copies of the maps.
+    fn publish(&self) {
+        let mut map: Array<_, [u8; size_of::<Settings>()]> =
+            Array::try_from(Map::Array(self.map("SETTINGS"))).expect("an array");
+        let settings: Settings = transmute!(map.get(&0, 0).expect("read the settings"));
+        let bytes: [u8; _] = transmute!(Settings { epoch: settings.epoch + 1, ..settings });
+        map.set(0, bytes, 0).expect("write the settings");
     }
 
     /// The program of this name that uses this node's maps.

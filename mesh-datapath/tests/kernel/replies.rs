@@ -1,0 +1,82 @@
+//! Sprayed replies: at the designated gateway, and at the node that they are for.
+
+use mesh_common::option::Spray;
+use mesh_common::tunnel::{Receipt, TunnelHeader};
+use mesh_common::upcall::mark;
+use mesh_datapath::{Program, TestRun};
+use mesh_proto::NodeTag;
+use mesh_proto::settings::MultipathMode;
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::frames::*;
+use crate::gateways::{self, FIRST, server};
+use crate::node::{Node, ipv4, ipv6, tag};
+use crate::tunnel::{OTHER, TOKEN, gateway};
+
+const USER: u8 = 3;
+
+fn option(designated: u8, sequence: u16) -> Spray {
+    Spray { kind: Spray::REPLY, ..Spray::new(NodeTag(tag(designated).short().into()), sequence) }
+}
+
+/// Whether a reply went into the tunnel, and its number.
+fn way(run: &TestRun) -> (bool, Option<u16>) {
+    let tunnel = TunnelHeader::read_from_prefix(&run.frame).unwrap().0;
+    if tunnel.token == TOKEN {
+        assert_eq!((run.verdict, tunnel.reserved.get()), (TC_REDIRECT, TunnelHeader::REPLY));
+        return (true, Some(tunnel.sequence.get()));
+    }
+    let spray = Spray::read_from_bytes(&Data::sent_by(run).options).ok();
+    assert!(spray.is_none_or(|spray| spray == option(US, spray.sequence.get())));
+    (false, spray.map(|spray| spray.sequence.get()))
+}
+
+#[test]
+fn replies_from_outside_are_numbered_and_shared_by_weight() {
+    require_root!();
+    let mut node = gateway();
+    node.learn(&[USER], 1500);
+    node.datapath().set_reply_shares(tag(USER), &[(tag(US), 1), (tag(OTHER), 3)]).unwrap();
+    node.start();
+    assert_eq!(node.datapath().reply_shares().unwrap(), [tag(USER)]);
+    for family in [ipv4, ipv6] {
+        let (them, user) = (server(family), (family(USER), 1));
+        let ways = Vec::from_iter((0..8).map(|_| way(&node.encapsulate(&udp(them, user, 100)))));
+        assert!(ways.iter().map(|way| way.1).eq((0..8).map(Some)));
+        assert_eq!(ways.iter().filter(|way| way.0).count(), 6);
+        let rows = [
+            ("too large for the tunnel", udp(them, user, 1380), Some(8)),
+            ("a SYN", tcp(them, user, SYN | ACK, &[]), None),
+            ("a fragment", fragment(udp(them, user, 100), 1, true), None),
+            ("from the mesh", udp((family(77), 1), user, 100), None),
+        ];
+        for (name, packet, number) in rows {
+            assert_eq!(way(&node.encapsulate(&packet)), (false, number), "{name}");
+        }
+    }
+    node.datapath().set_reply_shares(tag(USER), &[]).unwrap();
+    assert_eq!(way(&node.encapsulate(&udp(server(ipv4), (ipv4(USER), 1), 1))), (false, None));
+}
+
+#[test]
+fn an_early_reply_waits_and_counts_for_its_carrier_while_the_flow_stays() {
+    require_root!();
+    let mut node = subject();
+    gateways::add(&mut node, MultipathMode::Flow, &[1, 1]);
+    let packet = udp(server(ipv4), (ipv4(US), 1), 10);
+    let waits = |node: &mut Node, carrier: u8, sequence| {
+        node.datapath().attend_tunnel().unwrap();
+        let frame = Data::crossing(kind_of(&packet), &[carrier, 1, US], 1, &packet);
+        let frame = frame.with_options(option(FIRST, sequence).as_bytes());
+        let run = node.test_run(Program::Port, &frame.bytes());
+        assert_eq!((run.verdict, &run.frame[14..]), (TC_REDIRECT, &packet[..]));
+        (run.mark == mark::REORDER).then(|| Receipt::read_from_prefix(&run.frame).unwrap().0.path)
+    };
+    assert_eq!(waits(&mut node, FIRST + 1, 0), None);
+    assert_eq!(waits(&mut node, FIRST + 1, 2), Some(tag(FIRST + 1).short()));
+    assert_eq!(waits(&mut node, FIRST, 1), None);
+    let counts = node.datapath().gateway_stats().into_iter().map(|it| it.received.packets);
+    assert_eq!(Vec::from_iter(counts), [1, 2]);
+    assert_eq!(waits(&mut node, FIRST + 1, 2), None);
+    assert_eq!(gateways::exit(&mut node, &gateways::datagram(1)), 0);
+}

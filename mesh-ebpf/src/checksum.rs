@@ -1,0 +1,43 @@
+//! Tells in XDP whether a packet's checksum is still to be finished.
+//!
+//! A veth passes such a packet on with a note that XDP cannot read, and that a redirect loses.
+
+use mesh_common::maps::FlowKey;
+
+use crate::kernel::Frame;
+use crate::packet::{DESTINATION_OPTIONS, HOP_BY_HOP, ROUTING};
+
+/// False if the packet at `offset` is sure to be whole. An open checksum is the sum of the
+/// pseudo-header alone.
+#[inline(always)]
+pub fn may_be_open(frame: impl Frame, offset: usize) -> bool {
+    const PLAIN_IPV4: u8 = 0x45;
+    let Some(ipv4) = frame.view::<[u16; 10]>(offset) else { return true };
+    let byte = |word: u16, index: usize| word.to_ne_bytes()[index];
+    let (sum, protocol, len, transport) = if byte(ipv4[0], 0) == PLAIN_IPV4 {
+        let len = u16::from_be(ipv4[1]).wrapping_sub(20);
+        (add(&ipv4[6..]), byte(ipv4[4], 1), len.to_be(), offset + 20)
+    } else {
+        let Some(ipv6) = frame.view::<[u16; 20]>(offset) else { return true };
+        let next = byte(ipv6[3], 0);
+        if byte(ipv6[0], 0) >> 4 != 6 || matches!(next, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS)
+        {
+            return true;
+        }
+        (add(&ipv6[4..]), next, ipv6[2], offset + 40)
+    };
+    let field = match protocol {
+        FlowKey::TCP => frame.view::<u16>(transport + 16),
+        FlowKey::UDP => frame.view::<u16>(transport + 6),
+        _ => return false,
+    };
+    // In ones' complement, a number less itself is a multiple of 65,535.
+    field.is_none_or(|field| {
+        (sum + add(&[len, u16::from(protocol).to_be(), !*field])).is_multiple_of(0xFFFF)
+    })
+}
+
+#[inline(always)]
+fn add(words: &[u16]) -> u32 {
+    words.iter().copied().map(u32::from).sum()
+}
