@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::NodeId;
-use crate::view::Edge;
+use crate::view::{Edge, Prefix};
 
 /// A node at a glance.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -68,6 +68,14 @@ pub struct Topology {
     pub address: NodeId,
     pub gateways: Vec<NodeId>,
     pub links: Vec<Edge>,
+}
+
+/// A prefix of the directory, and the name of the node that has it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NamedPrefix {
+    #[serde(flatten)]
+    pub entry: Prefix,
+    pub name: Option<String>,
 }
 
 /// A config key as it is now.

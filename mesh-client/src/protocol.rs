@@ -67,6 +67,10 @@ pub enum Request {
     Set { key: String, value: String },
     /// [`Applied`](crate::Applied).
     Reload,
+    /// A list of [`Member`](crate::view::Member).
+    Nodes,
+    /// A list of [`NamedPrefix`](crate::NamedPrefix).
+    Prefixes,
 }
 
 /// The links on an interface, to a neighbour, or both. It must name at least one of the two.
@@ -110,7 +114,7 @@ impl Request {
         matches!(
             self,
             Status | Neighbors | Routes | Gateways | Flows { .. } | Ranking | Topology | PolicyList
-        ) || matches!(self, Radios)
+        ) || matches!(self, Radios | Nodes | Prefixes)
             || matches!(self, RouteGet { .. } | Trace { .. } | Events | RecentEvents | Get { .. })
     }
 

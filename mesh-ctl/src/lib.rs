@@ -3,6 +3,7 @@
 pub mod cli;
 pub mod config;
 pub mod daemon;
+mod exchange;
 mod gateway;
 pub mod host;
 mod metrics;

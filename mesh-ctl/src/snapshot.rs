@@ -3,7 +3,7 @@
 use mesh_client::{Interface, PolicyStatus, Radio};
 use mesh_datapath::Stats;
 use mesh_proto::event::{Counter, EventKind};
-use mesh_proto::view::{Gateway, Neighbor, Route};
+use mesh_proto::view::{Directory, Gateway, Neighbor, Route};
 use prometheus::{Histogram, HistogramOpts};
 
 /// All that there is to show or export.
@@ -13,6 +13,8 @@ pub struct Snapshot {
     pub routes: Vec<Route>,
     pub gateways: Vec<Gateway>,
     pub radios: Vec<Radio>,
+    pub directory: Directory,
+    pub exchange: Exchange,
     /// Those of the config, without the ones that applications' socket marks add.
     pub policies: Vec<PolicyStatus>,
     /// `None` unless the node is a gateway.
@@ -24,6 +26,15 @@ pub struct Snapshot {
     pub kernel: Stats,
 }
 
+/// The routes that cross between the mesh and the kernel's tables.
+#[derive(Clone, Default)]
+pub struct Exchange {
+    pub imported: usize,
+    pub exported: usize,
+    /// Those of the import table that do not, by cause.
+    pub refused: Vec<(&'static str, usize)>,
+}
+
 #[cfg(test)]
 impl Snapshot {
     pub fn empty() -> Self {
@@ -33,6 +44,8 @@ impl Snapshot {
             routes: Vec::new(),
             gateways: Vec::new(),
             radios: Vec::new(),
+            directory: Directory::default(),
+            exchange: Exchange::default(),
             policies: Vec::new(),
             uplink_works: None,
             counters: Vec::new(),

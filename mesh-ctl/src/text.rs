@@ -14,6 +14,16 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
+/// The first few of `items`, and how many more there are.
+pub(crate) fn some_of(items: impl IntoIterator<Item = impl ToString>, count: usize) -> String {
+    const SHOWN: usize = 5;
+    let shown: Vec<_> = items.into_iter().take(SHOWN).map(|item| item.to_string()).collect();
+    match count - shown.len() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

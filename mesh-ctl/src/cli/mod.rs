@@ -1,6 +1,7 @@
 //! The command line. Each command has a file with its `Args` and its `run`.
 
 mod check;
+mod directory;
 mod events;
 mod flows;
 mod gateways;
@@ -57,6 +58,8 @@ enum Command {
     Neighbors(neighbors::Args),
     Radios(radios::Args),
     Routes(routes::Args),
+    Nodes(directory::Nodes),
+    Prefixes(directory::Prefixes),
     Simulate(simulate::Args),
     #[command(subcommand)]
     Route(route::Args),
@@ -88,6 +91,8 @@ impl Cli {
             Command::Neighbors(args) => args.run(socket),
             Command::Radios(args) => args.run(socket),
             Command::Routes(args) => args.run(socket),
+            Command::Nodes(args) => args.run(socket),
+            Command::Prefixes(args) => args.run(socket),
             Command::Simulate(args) => args.run(),
             Command::Route(args) => args.run(socket),
             Command::Policy(args) => args.run(socket),

@@ -1,5 +1,6 @@
 //! Checks that need more than one value's own type.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::net::IpAddr;
 
@@ -7,10 +8,13 @@ use ipnet::IpNet;
 use mesh_proto::settings::text::quoted;
 use mesh_proto::wire::MAX_PREFIXES;
 
-use super::{Auth, Config, Gateway, policy};
+use super::{Auth, Config, Gateway, border, policy};
 
 /// The most entries of any list but the addresses and announced networks.
-const MAX_ENTRIES: usize = 64;
+pub const MAX_ENTRIES: usize = 64;
+/// As many as a config file can hold.
+const MAX_ANNOUNCED: usize = 8192;
+const MAX_NAME_BYTES: usize = 64;
 /// What fits in `sockaddr_un`.
 const MAX_SOCKET_PATH: usize = 107;
 /// `IFNAMSIZ`, less its terminator.
@@ -41,6 +45,8 @@ pub fn require(holds: bool, path: impl Into<String>, cause: impl Into<String>) -
 
 pub fn run(config: &Config) -> Result<(), Flaw> {
     addresses(config)?;
+    config.name.as_deref().map_or(Ok(()), name)?;
+    border::check(config)?;
     interfaces(config)?;
     config.gateway.as_ref().map_or(Ok(()), |section| gateway(config, section))?;
     policy::check(config)?;
@@ -56,7 +62,7 @@ pub fn run(config: &Config) -> Result<(), Flaw> {
 }
 
 pub fn warnings(config: &Config) -> Vec<Flaw> {
-    let mut warnings = Vec::new();
+    let mut warnings = border::warnings(config);
     if config.auth == Auth::None {
         warnings.push(Flaw::new("auth", "with `none`, anyone on the channel can join the mesh"));
     }
@@ -75,12 +81,21 @@ pub fn warnings(config: &Config) -> Vec<Flaw> {
 }
 
 /// A list holds at most `max` entries, none of them twice.
-fn list<T: PartialEq + fmt::Display>(key: &str, entries: &[T], max: usize) -> Result<(), Flaw> {
+pub fn list(key: &str, entries: &[impl fmt::Display], max: usize) -> Result<(), Flaw> {
     require(entries.len() <= max, key, format!("it has over {max} entries"))?;
-    entries.iter().enumerate().try_for_each(|(index, entry)| {
-        let cause = format!("{} is listed twice", quoted(&entry.to_string()));
-        require(!entries[..index].contains(entry), format!("{key}.{index}"), cause)
+    let mut seen = HashSet::new();
+    entries.iter().map(ToString::to_string).enumerate().try_for_each(|(index, entry)| {
+        let cause = format!("{} is listed twice", quoted(&entry));
+        require(seen.insert(entry), format!("{key}.{index}"), cause)
     })
+}
+
+fn name(name: &str) -> Result<(), Flaw> {
+    let fits = (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control);
+    let cause = format!("use 1 to {MAX_NAME_BYTES} bytes of text, with no control characters");
+    require(fits, "name", cause)?;
+    let cause = format!("{} could be taken for another node's address", quoted(name));
+    require(name.parse::<IpAddr>().is_err(), "name", cause)
 }
 
 fn in_mesh(config: &Config, net: IpNet) -> bool {
@@ -106,7 +121,7 @@ fn addresses(config: &Config) -> Result<(), Flaw> {
     require(!mesh_prefixes.is_empty(), "mesh_prefixes", cause)?;
     list("addresses", addresses, MAX_PREFIXES)?;
     list("mesh_prefixes", mesh_prefixes, MAX_ENTRIES)?;
-    list("announce", announce, MAX_PREFIXES - addresses.len())?;
+    list("announce", announce, MAX_ANNOUNCED)?;
     for (index, address) in addresses.iter().enumerate() {
         let path = format!("addresses.{index}");
         require(is_host(*address), &path, format!("{address} is not a routable unicast address"))?;

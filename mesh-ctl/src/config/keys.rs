@@ -41,14 +41,14 @@ macro_rules! key {
             },
         }
     };
-    ($field:ident, $live:expr, $takes:literal, $doc:literal) => {
+    ($field:ident $(.$inner:ident)?, $live:expr, $takes:literal, $doc:literal) => {
         DaemonKey {
-            name: stringify!($field),
+            name: concat!(stringify!($field) $(, ".", stringify!($inner))?),
             live: $live,
             takes: $takes,
             doc: $doc,
-            get: |config| config.$field.show(),
-            set: |config, node| Field::read(node).map(|value| config.$field = value),
+            get: |config| config.$field$(.$inner)?.show(),
+            set: |config, node| Field::read(node).map(|value| config.$field$(.$inner)? = value),
         }
     };
 }
@@ -57,16 +57,24 @@ macro_rules! key {
 const DAEMON_KEYS: &[DaemonKey] = &[
     key!(addresses, RESTART, "addresses",
         "Required. They are put on `mesh0`, and the first names the node."),
-    key!(mesh_prefixes, RESTART, "networks",
-        "Required. These are searched for inside the mesh, and all else goes to a gateway."),
+    key!(mesh_prefixes, LIVE, "networks",
+        "Required. These are inside the mesh, and all else goes to a gateway."),
     key!(interfaces, LIVE, "interfaces",
         "Required. The interfaces that reach neighbours. They need no address, and may appear later."),
     key!(key_file, LIVE, "path",
         "Required unless `auth` is `none`. The keys that authenticate control messages."),
     key!(auth, LIVE, "key, none",
         "With `none`, anyone on the channel can join the mesh and redirect its traffic."),
-    key!(announce, RESTART, "networks",
+    key!(name, LIVE, "text",
+        "What other nodes call this one. Without it, the host name is used."),
+    key!(announce, LIVE, "networks",
         "Networks behind this node. They must lie inside `mesh_prefixes`."),
+    key!(import.table, LIVE, "number",
+        "A kernel routing table whose routes this node announces."),
+    key!(import.allow, LIVE, "networks",
+        "Only routes inside these are imported. Without it, all inside `mesh_prefixes` are."),
+    key!(export.table, LIVE, "number",
+        "A kernel routing table to fill with other nodes' prefixes."),
     key!(datapath, RESTART, "auto, xdp, tc",
         "Where frames are relayed. `auto` uses native XDP wherever that is safe."),
     key!(gateway.uplink, RESTART, "interface name",

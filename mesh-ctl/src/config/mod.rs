@@ -1,5 +1,6 @@
 //! The config file: its keys, its checks, and changes to it while the daemon runs.
 
+mod border;
 mod checks;
 mod key_file;
 mod keys;
@@ -20,6 +21,7 @@ use mesh_proto::io::Identity;
 use mesh_proto::{Bitrate, NodeId, Settings};
 use serde::{Deserialize, Serialize};
 
+pub use border::{Export, Import};
 pub use keys::Key;
 pub use load::Loaded;
 pub use policy::{Dscp, Fallback, Match, Network, Policy, Ports, Protocol};
@@ -39,7 +41,11 @@ pub struct Config {
     pub interfaces: Vec<Interface>,
     pub auth: Auth,
     pub key_file: Option<PathBuf>,
+    /// `None` is the host name.
+    pub name: Option<String>,
     pub announce: Vec<IpNet>,
+    pub import: Import,
+    pub export: Export,
     pub datapath: Datapath,
     pub gateway: Option<Gateway>,
     pub flow_table_size: u32,
@@ -63,7 +69,10 @@ impl Default for Config {
             interfaces: Vec::new(),
             auth: Auth::Key,
             key_file: None,
+            name: None,
             announce: Vec::new(),
+            import: Import::default(),
+            export: Export::default(),
             datapath: Datapath::Auto,
             gateway: None,
             flow_table_size: 65_536,

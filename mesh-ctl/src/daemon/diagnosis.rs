@@ -77,6 +77,7 @@ impl Daemon {
             let event = self.journal.latest(kind, self.now() - EVENT_LASTS);
             problems.extend(event.map(|event| format!("{}: {}", event.subject, event.reason)));
         }
+        problems.extend(self.directory_problems(&snapshot.directory));
         problems.extend(self.problems.standing.values().chain(self.store.warnings()).cloned());
 
         let mut notes: Vec<_> = interfaces.iter().filter_map(mtu_note).collect();

@@ -5,6 +5,7 @@ use anyhow::{Result, ensure};
 use super::lock::Lock;
 use super::{control, drains};
 use crate::config::Config;
+use crate::exchange::Installed;
 use crate::host::{self, Host, Netlink};
 
 /// Does nothing where there is nothing, and refuses while a daemon runs.
@@ -22,6 +23,7 @@ pub async fn down(config: &Config) -> Result<()> {
     ensure!(!is_running, "a daemon is already running here; stop it first");
     // Each part is tried, whatever became of the one before.
     let mut outcome = crate::gateway::remove(&netlink, config).await;
+    outcome = outcome.and(Installed::remove_all(&netlink).await);
     outcome = outcome.and(Host::new(netlink, config).remove().await);
     for pin_dir in &pin_dirs {
         outcome = outcome.and(mesh_datapath::remove(pin_dir));

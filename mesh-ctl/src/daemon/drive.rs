@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use mesh_datapath::Input;
 use mesh_proto::Time;
-use mesh_proto::event::EventKind;
-use mesh_proto::io::Command;
+use mesh_proto::event::{Counter, EventKind};
+use mesh_proto::io::{Command, Write};
 use tokio::time::{Instant, sleep_until};
 
 use super::{Daemon, Handle};
@@ -70,6 +70,11 @@ impl Daemon {
         while let Some(command) = self.node.poll_command() {
             self.obey(command);
         }
+        let (changes, (follower, seen)) =
+            (self.node.count(Counter::DirectoryChanges), &mut self.directory_changed);
+        if std::mem::replace(seen, changes) != changes {
+            follower.notify_one();
+        }
     }
 
     fn obey(&mut self, command: Command) {
@@ -79,6 +84,11 @@ impl Daemon {
                 if self.datapath.transmit(&frame).is_err() {
                     self.recheck.notify_one();
                 }
+            }
+            Command::Write(write @ (Write::SetPrefix(..) | Write::RemovePrefix(_))) => {
+                // One that is refused waits for room, and `status` names it meanwhile.
+                self.datapath.write(&write).ok();
+                self.directory_changed.0.notify_one();
             }
             Command::Write(write) => {
                 if let Err(error) = self.datapath.write(&write) {

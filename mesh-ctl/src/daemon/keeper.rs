@@ -54,7 +54,7 @@ impl Keeper {
         loop {
             tokio::select! {
                 () = self.monitor.changed() => audit_due = audit_due.min(Instant::now() + SETTLE),
-                () = recheck.notified() => {}
+                () = recheck.notified() => self.follow_config(&handle).await,
                 () = sleep_until(audit_due) => {
                     self.audit(&handle).await;
                     audit_due = Instant::now() + AUDIT;
@@ -90,6 +90,14 @@ impl Keeper {
         self.raised = ours.iter().map(|link| link.index).collect();
         handle.with(|daemon| daemon.set_links(links));
         Ok(())
+    }
+
+    async fn follow_config(&mut self, handle: &Handle) {
+        if handle.with(|daemon| self.host.replan(daemon.config())) {
+            let outcome = self.host.ensure_routing(self.pair, &mut Vec::new()).await;
+            let outcome = outcome.and(self.host.drop_stale(self.pair).await);
+            handle.with(|daemon| daemon.problems.note(MESH0, &outcome));
+        }
     }
 
     async fn audit(&mut self, handle: &Handle) {

@@ -5,9 +5,11 @@
 
 mod control;
 mod diagnosis;
+mod directory;
 mod down;
 mod drains;
 mod drive;
+mod exchange;
 mod gateway;
 mod journal;
 mod keeper;
@@ -42,6 +44,7 @@ use crate::config::{Config, Store};
 use crate::host::Link;
 use crate::policy::Policies;
 use crate::radio::RadioState;
+use crate::snapshot::Exchange;
 pub use crate::snapshot::Snapshot;
 
 /// All that a running node holds.
@@ -59,6 +62,9 @@ pub struct Daemon {
     radios: BTreeMap<PortId, RadioState>,
     /// What was last seen of a gateway's uplink.
     uplink: Option<mesh_client::UplinkStatus>,
+    exchange: Exchange,
+    /// Wakes the task that follows the directory, whose changes were last counted at this.
+    directory_changed: (Rc<Notify>, u64),
     journal: journal::Journal,
     awaited: requests::Awaited,
     discovery_times: prometheus::Histogram,
@@ -72,7 +78,9 @@ pub struct Daemon {
 impl Daemon {
     fn new(store: Store, datapath: Datapath) -> Self {
         let Config { settings, .. } = store.config();
-        let (identity, keys) = (store.config().identity(), store.keys().to_vec());
+        let (mut identity, keys) = (store.config().identity(), store.keys().to_vec());
+        // The announced networks can change, and so are given apart.
+        identity.prefixes.truncate(store.config().addresses.len());
         Self {
             node: Node::new(identity, settings.clone(), keys, rand::random(), Time(0)),
             store,
@@ -83,6 +91,8 @@ impl Daemon {
             policies: Policies::default(),
             radios: BTreeMap::new(),
             uplink: None,
+            exchange: Exchange::default(),
+            directory_changed: Default::default(),
             journal: journal::Journal::new(),
             awaited: requests::Awaited::default(),
             discovery_times: crate::snapshot::discovery_histogram(),

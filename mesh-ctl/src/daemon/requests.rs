@@ -39,6 +39,11 @@ impl Daemon {
                 let list = self.flows(limit.unwrap_or(usize::MAX));
                 return Ok(Work::Slow(Box::new(|| result(&list()))));
             }
+            Request::Nodes => result(&self.node.nodes()),
+            Request::Prefixes => {
+                let list = self.prefixes();
+                return Ok(Work::Slow(Box::new(|| result(&list()))));
+            }
             Request::Ranking => result(&self.node.ranking()),
             Request::Topology => result(&self.topology()),
             Request::RecentEvents => result(self.journal.recent()),

@@ -35,6 +35,8 @@ impl Daemon {
             routes: self.node.routes(),
             gateways: self.gateways(),
             radios: self.radios(),
+            directory: self.node.directory(),
+            exchange: self.exchange.clone(),
             policies,
             uplink_works: self.config().gateway.as_ref().map(|_| self.node.has_uplink()),
             counters: Counter::iter().map(|counter| (counter, self.node.count(counter))).collect(),

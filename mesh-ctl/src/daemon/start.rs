@@ -9,6 +9,7 @@ use tokio::task::spawn_local;
 use tracing::{info, warn};
 
 use super::control::{self, Access, BoundSocket, Server};
+use super::exchange::Follower;
 use super::keeper::Keeper;
 use super::lock::Lock;
 use super::state_file::{self, StateFile};
@@ -98,12 +99,14 @@ async fn install(handle: &Handle, netlink: Netlink, config: &Config) -> Result<S
     let socket = BoundSocket::new(&config.control_socket)?;
     let keeper = Keeper::start(Host::new(netlink.clone(), config), handle).await?;
     handle.with(Daemon::restore).context("cannot read what the last daemon left in the kernel")?;
+    let follower = Follower::start(handle, netlink.clone()).await?;
     gateway::start(handle, &netlink, config).await?;
     if let Some(address) = config.metrics_listen {
         metrics::start(handle.clone(), address);
     }
     let server = socket.listen()?;
     spawn_local(keeper.run(handle.clone()));
+    spawn_local(follower.run(handle.clone()));
     Ok(server)
 }
 
@@ -119,6 +122,7 @@ impl Daemon {
             self.node.drain(now, link, true);
         }
         self.node.restore(now, restored);
+        self.apply_record();
         self.apply_policies();
         Ok(())
     }

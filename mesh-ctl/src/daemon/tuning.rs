@@ -29,6 +29,7 @@ impl Daemon {
         let now = self.now();
         self.node.set_settings(now, self.config().settings.clone());
         self.node.set_keys(now, self.store.keys().to_vec());
+        self.apply_record();
         self.apply_policies();
         self.set_links(self.links.clone());
         self.recheck.notify_one();

@@ -17,10 +17,10 @@ pub(crate) use mesh0::PEER;
 pub use mesh0::{MESH0, owner};
 pub use monitor::Monitor;
 pub use netlink::{Link, Netlink, os_error};
-pub use plan::default_route;
+pub use plan::{default_route, families};
 pub use ports::{port, unfit};
 pub use privileges::{require_admin, require_daemon};
-pub use routes::{ROUTE_PROTOCOL, Route, ip as route_address};
+pub use routes::{METRIC as ROUTE_METRIC, ROUTE_PROTOCOL, Route, ip as route_address};
 pub use sysctl::write as write_sysctl;
 
 use crate::config::Config;
@@ -39,6 +39,11 @@ impl Host {
         Self { netlink, plan: Plan::new(config), sysctls: Sysctls::open(&config.control_socket) }
     }
 
+    /// Takes a new config. Returns whether it asks for anything else than the last.
+    pub fn replan(&mut self, config: &Config) -> bool {
+        std::mem::replace(&mut self.plan, Plan::new(config)) != self.plan
+    }
+
     /// Makes `mesh0` if it is missing. Each thing that had to be done is added to `done`.
     pub async fn ensure_pair(&self, done: &mut Vec<String>) -> Result<Pair> {
         mesh0::ensure(&self.netlink, &self.plan.pin_dir, done).await
@@ -52,7 +57,7 @@ impl Host {
         self.sysctls.ensure(&self.netlink, &self.plan, done).await
     }
 
-    /// Takes out what an earlier daemon put in for another config.
+    /// Takes out what was put in for another config.
     pub async fn drop_stale(&mut self, pair: Pair) -> Result<()> {
         addresses::retain(&self.netlink, pair.mesh, &self.plan.addresses).await?;
         self.sysctls.restore(|key| !self.plan.needs_sysctls_of(key))

@@ -9,6 +9,7 @@ use mesh_proto::Family;
 use super::routes::Route;
 use crate::config::Config;
 
+#[derive(PartialEq)]
 pub struct Plan {
     pub pin_dir: PathBuf,
     pub addresses: Vec<IpAddr>,
@@ -32,9 +33,8 @@ impl Plan {
     }
 
     fn with_default_routes(config: &Config) -> Self {
-        let own = config.identity().prefixes;
-        // A route for a family that the node has no part in would only swallow packets.
-        let speaks = |prefix: &&IpNet| own.iter().any(|own| same_family(own.addr(), prefix.addr()));
+        let families = families(config);
+        let speaks = |prefix: &&IpNet| families.contains(&Family::of(prefix.addr()));
         let everywhere = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()]
             .map(|any| IpNet::new_assert(any, 0));
         let mut routes: Vec<_> = (config.mesh_prefixes.iter().chain(&everywhere).filter(speaks))
@@ -44,7 +44,7 @@ impl Plan {
         routes.dedup();
         let forwards = |family: fn(&IpAddr) -> bool| {
             let any = |prefixes: &[IpNet]| prefixes.iter().any(|prefix| family(&prefix.addr()));
-            any(&config.announce) || config.gateway.is_some() && any(&config.mesh_prefixes)
+            any(&config.networks()) || config.gateway.is_some() && any(&config.mesh_prefixes)
         };
         Self {
             pin_dir: config.pin_dir.clone(),
@@ -65,6 +65,13 @@ impl Plan {
     pub fn needs_sysctls_of(&self, key: &str) -> bool {
         if key.starts_with("ipv6/") { self.forward_ipv6 } else { self.forward_ipv4 }
     }
+}
+
+/// The families that the node has a part in. A route for another would only swallow packets.
+pub fn families(config: &Config) -> Vec<Family> {
+    let networks = config.networks();
+    let own = || config.addresses.iter().copied().chain(networks.iter().map(IpNet::addr));
+    Family::ALL.into_iter().filter(|family| own().any(|it| Family::of(it) == *family)).collect()
 }
 
 /// The default route into the mesh, unless the node has no part in that family.

@@ -17,7 +17,7 @@ use super::netlink::{Netlink, os_error};
 /// Marks our routes. No other routing daemon has this number in `rt_protos`.
 pub const ROUTE_PROTOCOL: RouteProtocol = RouteProtocol::Other(109);
 /// Above the metrics that DHCP clients and network managers choose, so that their routes win.
-const METRIC: u32 = 1_000_000;
+pub const METRIC: u32 = 1_000_000;
 /// Next hops that exist nowhere. Without one, the kernel would keep a neighbour entry for every
 /// destination, and a busy node would overflow that table.
 const VIA_IPV4: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 109);

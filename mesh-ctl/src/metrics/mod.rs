@@ -3,6 +3,7 @@
 //! Nothing is counted here. Each scrape turns a [`Snapshot`] into a page, so a link or a gateway
 //! that is gone leaves no series behind.
 
+mod directory;
 mod forwarding;
 mod gateways;
 mod links;
@@ -56,6 +57,7 @@ fn fill(summary: &Summary, snapshot: &Snapshot) -> Page {
         );
     links::add(&mut page, snapshot);
     protocol::add(&mut page, snapshot);
+    directory::add(&mut page, snapshot);
     gateways::add(&mut page, snapshot);
     forwarding::add(&mut page, snapshot);
     page
