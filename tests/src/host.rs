@@ -17,7 +17,8 @@ pub struct Host {
 }
 
 impl Host {
-    pub(crate) fn new(netns: Netns, name: &str, ipv4: &str, ipv6: &str) -> Self {
+    /// Names a namespace. Its addresses are the caller's to set up.
+    pub fn new(netns: Netns, name: &str, ipv4: &str, ipv6: &str) -> Self {
         Self { netns, name: name.to_owned(), address: ipv4.address(), ipv6: ipv6.address() }
     }
 

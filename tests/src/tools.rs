@@ -19,8 +19,17 @@ pub fn prometheus(program: &str) -> PathBuf {
 
 /// `program` of the package that is unpacked at `root`, or else the machine's own.
 pub(crate) fn unpacked_or_installed(root: &Path, program: &str) -> Result<PathBuf> {
-    let unpacked = root.join("usr/bin").join(program);
-    if unpacked.exists() { Ok(unpacked) } else { find_tool(program) }
+    let places = ["usr/bin", "usr/sbin"].map(|directory| root.join(directory).join(program));
+    places.into_iter().find(|place| place.exists()).map_or_else(|| find_tool(program), Ok)
+}
+
+/// Where Debian's BIRD is unpacked. Installing it would start a service.
+pub fn bird_dir() -> PathBuf {
+    workspace().join("target/tools/bird")
+}
+
+pub fn bird() -> PathBuf {
+    unpacked_or_installed(&bird_dir(), "bird").unwrap_or_else(|lack| panic!("{lack}"))
 }
 
 /// Where Debian's QEMU is unpacked, with its firmware.

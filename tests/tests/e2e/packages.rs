@@ -143,8 +143,9 @@ fn systemd_accepts_the_unit_and_rates_it_well_confined() {
 fn example_configs_are_valid_and_so_are_their_commented_keys() {
     let lab = Lab::new();
     let (netns, file) = (lab.netns(), lab.dir().join("config.yaml"));
-    for example in fs::read_dir(workspace().join("deploy/examples")).unwrap() {
-        let text = fs::read_to_string(example.unwrap().path()).unwrap();
+    let examples = fs::read_dir(workspace().join("deploy/examples")).unwrap().flatten();
+    for example in examples.filter(|it| it.path().extension().is_some_and(|end| end == "yaml")) {
+        let text = fs::read_to_string(example.path()).unwrap();
         // A remark has one space after its `#`, and a key has none or its indentation.
         let is_remark = |line: &&str| line.starts_with("# ") && !line.starts_with("#  ");
         let keys = text.lines().filter(|line| !is_remark(line));

@@ -42,6 +42,7 @@ pub fn install_packages(purpose: Purpose) -> Result<()> {
     let needed = |uses: &[Purpose]| uses.contains(&purpose) || uses.contains(&Purpose::Lab);
     let rows = packages::PACKAGES.iter().filter(|(_, uses)| needed(uses));
     apt::install(&rows.map(|&(name, _)| name).collect::<Vec<_>>())?;
+    unpack::bird()?;
     if purpose != Purpose::Lab {
         unpack::qemu()?;
         Kernel::ALL.into_iter().filter(|kernel| !kernel.is_fetched()).for_each(fetch_kernel);

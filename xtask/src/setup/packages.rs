@@ -4,7 +4,7 @@ use super::Purpose::{self, Bench, Lab, Test};
 
 /// Each package, and what it is needed for. Tests and benchmarks also get what a lab needs.
 pub const PACKAGES: &[(&str, &[Purpose])] = &[
-    ("babeld", &[Test, Bench]),
+    ("babeld", &[Lab]),
     ("batctl", &[Test, Bench]),
     ("busybox-static", &[Test, Bench]),
     ("ethtool", &[Lab]),

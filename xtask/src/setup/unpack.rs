@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use mesh_lab::tools::{prometheus_dir, qemu_dir};
+use mesh_lab::tools::{bird_dir, prometheus_dir, qemu_dir};
 
 use super::apt;
 use crate::shell::{Run, command, step};
@@ -22,7 +22,19 @@ pub fn prometheus() -> Result<()> {
 pub fn qemu() -> Result<()> {
     let packages = ["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios"];
     unpack("QEMU", &qemu_dir(), |root| packages.iter().try_for_each(|name| extract(name, root)))?;
-    let needs = command("apt-cache depends --important").arg(packages[0]).ask().unwrap_or_default();
+    install_libraries_of(packages[0])
+}
+
+/// Its package would start a service.
+pub fn bird() -> Result<()> {
+    unpack("BIRD", &bird_dir(), |root| {
+        extract("bird2", root)?;
+        install_libraries_of("bird2")
+    })
+}
+
+fn install_libraries_of(package: &str) -> Result<()> {
+    let needs = command("apt-cache depends --important").arg(package).ask().unwrap_or_default();
     let needs = needs.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
     apt::install(&needs.filter(|name| name.contains("lib")).collect::<Vec<_>>())
 }

@@ -29,6 +29,7 @@ const PACKAGES: &str = "packages::";
 /// The end-to-end tests of `--quick`, by parts of their names.
 const QUICK: &[&str] = &[
     "commands::",
+    "directory::live::",
     "discovery::",
     "failover::",
     "forwarding::",

@@ -2,6 +2,7 @@
 
 mod adopt;
 mod cold_start;
+mod directory;
 mod failover;
 mod forwarding;
 mod gateways;
@@ -32,6 +33,11 @@ pub const MEASURES: &[Measure] = &[
     gateways::FLOWS,
     gateways::PACKETS,
     gateways::UPLINK,
+    directory::size::CHAIN,
+    directory::size::IDLE,
+    directory::size::TOWN,
+    directory::moves::ANYCAST,
+    directory::moves::ROAMING,
     restart::MEASURE,
     rule::MEASURE,
     town::MEASURE,

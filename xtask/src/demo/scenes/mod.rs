@@ -1,5 +1,6 @@
 //! The scenes, one in each file.
 
+mod borders;
 mod discovery;
 mod fade;
 mod failover;
@@ -21,6 +22,7 @@ pub const SCENES: &[Scene] = &[
     restart::SCENE,
     rules::SCENE,
     gateways::SCENE,
+    borders::SCENE,
     ranking::SCENE,
     metrics::SCENE,
 ];
