@@ -48,7 +48,7 @@ mod node;
 
 pub use directory::{MAX_MESH_NETWORKS, MAX_NETWORKS};
 pub use gateway::{Detour, ReplyShares, TunnelPeer};
-pub use link::Drain;
+pub use link::{Drain, Terms};
 pub use mesh_common::{Dbm, LinkLabel, NodeTag};
 pub use node::Node;
 pub use policy::Policy;

@@ -31,9 +31,15 @@ pub struct Hop {
 }
 
 impl Hop {
+    /// What it adds to any path's cost.
+    pub(crate) fn cost(&self, scale: Scale) -> Ett {
+        let weak = self.signal < scale.min_signal;
+        if weak { self.ett.scaled(1.0 + WEAK_PENALTY) } else { self.ett }
+    }
+
     /// What the link counts for in a path that is joined from single links.
     pub(crate) fn guide_cost(&self, scale: Scale) -> Ett {
-        if self.drained || self.signal < scale.min_signal { self.ett.shunned() } else { self.ett }
+        if self.drained { self.ett.shunned() } else { self.cost(scale) }
     }
 }
 
@@ -50,11 +56,13 @@ pub struct Path {
     pub hops: Vec<Hop>,
 }
 
+/// What a weak link adds to a path's cost, in multiples of its own ETT.
+const WEAK_PENALTY: f64 = 4.0;
+
 /// How good a path is. Lower is better, and the fields count in their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Score {
     pub drained: usize,
-    pub weak: usize,
     pub cost: Ett,
 }
 
@@ -158,8 +166,7 @@ impl Path {
             .map(|pair| pair[0].ett.min(pair[1].ett).scaled(scale.same_channel_penalty));
         Score {
             drained: self.hops.iter().filter(|hop| hop.drained).count(),
-            weak: self.hops.iter().filter(|hop| hop.signal < scale.min_signal).count(),
-            cost: self.ett() + shared.sum(),
+            cost: self.hops.iter().map(|hop| hop.cost(scale)).sum::<Ett>() + shared.sum(),
         }
     }
 
@@ -247,11 +254,12 @@ pub(crate) mod tests {
     }
 
     #[test]
-    fn a_long_way_round_beats_a_weak_link_which_beats_a_drained_one() {
+    fn a_fair_way_round_beats_a_weak_link_which_beats_a_long_way_and_a_drained_link() {
         let (mut weak, mut drained) = (path(&[1, 2, 4]), path(&[1, 4]));
         weak.hops[1].signal = Dbm::new(-85.0);
         drained.hops[0].drained = true;
         assert!(path(&[1, 5, 6, 7, 4]).score(SCALE) < weak.score(SCALE));
+        assert!(weak.score(SCALE) < path(&[1, 5, 6, 7, 8, 9, 10, 4]).score(SCALE));
         assert!(weak.score(SCALE) < drained.score(SCALE));
         assert_eq!(weak.entry(SCALE.min_signal).threshold, Dbm::NO_THRESHOLD);
     }

@@ -155,6 +155,12 @@ pub struct Interface {
     /// A monitor interface on the same radio, which gives the signal of every frame.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub monitor: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(serialize_with = "values::serialize_span")]
+    pub extra_cost: Option<Duration>,
+    /// False if it carries only what starts or ends at this node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transit: Option<bool>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -71,6 +71,10 @@ impl Field for Duration {
     }
 }
 
+pub fn serialize_span<S: Serializer>(span: &Option<Duration>, to: S) -> Result<S::Ok, S::Error> {
+    span.show().serialize(to)
+}
+
 pub fn serialize_rate<S: Serializer>(rate: &Option<Bitrate>, to: S) -> Result<S::Ok, S::Error> {
     rate.show().serialize(to)
 }

@@ -1,8 +1,8 @@
 //! Handing the mesh interfaces to the forwarding plane and the node.
 
-use mesh_proto::PortId;
 use mesh_proto::event::EventKind;
 use mesh_proto::io::Port;
+use mesh_proto::{PortId, Terms};
 
 use super::Daemon;
 use crate::host::{self, Link};
@@ -22,6 +22,10 @@ impl Daemon {
             if let Err(error) = self.update_port(id, port) {
                 failures.push(format!("{name} cannot be used: {error:#}"));
             }
+            let terms = self.config().interface(&name).map_or_else(Terms::default, |entry| {
+                Terms::new(entry.extra_cost.unwrap_or_default(), entry.transit.unwrap_or(true))
+            });
+            self.node.set_port_terms(self.now(), id, terms);
         }
         self.problems.set("ports", (!failures.is_empty()).then(|| failures.join("; ")));
         if self.links != links {

@@ -215,7 +215,7 @@ impl Discovery {
             // Another node may announce the same network, or a smaller one inside it.
             ends_here = mesh.directory.is_own_address(target);
         }
-        if !ends_here {
+        if !ends_here && mesh.links.relays_from(&path) {
             let wasted = path.hops.last().map_or(0, |hop| hop.etx.saturating_sub(100).min(500));
             let delay = mesh.ctx.jitter(FORWARD_DELAY * (1 << flood.sends), 0.1, 1.0)
                 + LOSS_DELAY * wasted / 100;

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::Discovery;
 use crate::event::Counter;
 use crate::mesh::Mesh;
-use crate::path::Path;
+use crate::path::{Hop, Path};
 use crate::units::{Bucket, secs};
 use crate::wire::{Appendix, ItemKind, Items, Query, Reply, Report};
 use crate::{Ett, NodeId, Time};
@@ -58,6 +58,12 @@ impl Guides {
     }
 }
 
+/// This node's links by which a path that has come here may go on.
+fn onward_hops<'a>(mesh: &'a Mesh, behind: &Path) -> impl Iterator<Item = Hop> + use<'a> {
+    let own = behind.hops.is_empty();
+    mesh.links.hops().map(|(_, hop)| hop).filter(move |hop| own || mesh.links.relays(hop.label))
+}
+
 impl Tree {
     /// Own links count as they are, others as last overheard, and the rest as the directory has them.
     fn grow(mesh: &Mesh, behind: &Path) -> Self {
@@ -69,7 +75,7 @@ impl Tree {
         let remote = vouched.chain(overheard).filter(|(ends, _)| !ends.contains(&own));
         let scale = mesh.ctx.scale();
         let local =
-            mesh.links.hops().map(|(_, hop)| ([own, hop.node.tag()], hop.guide_cost(scale)));
+            onward_hops(mesh, behind).map(|hop| ([own, hop.node.tag()], hop.guide_cost(scale)));
         let mut links = vec![Vec::new(); nodes.len()];
         for ([a, b], cost) in remote.chain(local) {
             if let Some((a, b)) = place(a).zip(place(b)) {
@@ -124,7 +130,7 @@ fn step(
 ) -> Option<(Query, Guide, Appendix)> {
     let next = guide.ahead.last().copied()?;
     let to_next =
-        mesh.links.hops().map(|it| it.1).filter(|hop| hop.node.tag().0.to_be_bytes() == next);
+        onward_hops(mesh, &query.report.path).filter(|hop| hop.node.tag().0.to_be_bytes() == next);
     let Some(hop) = to_next.min_by_key(|hop| hop.guide_cost(mesh.ctx.scale())) else {
         return Some((query, guide, appendix));
     };

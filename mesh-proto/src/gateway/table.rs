@@ -25,8 +25,8 @@ struct Candidate<'a> {
 impl Candidate<'_> {
     /// Only the gateways of the lowest tier get new traffic.
     fn tier(&self) -> impl Ord + use<> {
-        let troubles = self.score.map(|score| (score.drained > 0, score.weak > 0));
-        (self.score.is_none(), self.uplink.standby, troubles)
+        let drained = self.score.map(|score| score.drained > 0);
+        (self.score.is_none(), self.uplink.standby, drained)
     }
 
     fn room(&self) -> Room {

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::delay::Delay;
 use crate::Time;
 use crate::units::millis;
 
@@ -36,8 +37,8 @@ pub(super) struct Echoes {
     /// The smoothed round trip and its mean deviation, in seconds, as in RFC 6298.
     round_trip: Option<(f64, f64)>,
     timed_at: Option<Time>,
-    /// The round trip with empty queues, in seconds.
-    floor: Option<f64>,
+    /// The round trip with empty queues.
+    pub base: Delay,
     /// The echoes lost and sent while the link worked, of which old ones count for less.
     lost: f64,
     counted: f64,
@@ -70,16 +71,16 @@ impl Echoes {
     }
 
     /// Takes a reply, and says whether it was one of ours. Echoes before it no longer matter.
-    /// They count towards the link's usual loss only if it is `working`.
-    pub fn answer(&mut self, now: Time, nonce: u32, working: bool) -> bool {
+    /// They count towards the link's usual loss only if it is `working`. `load` is for
+    /// [`Delay::sample`].
+    pub fn answer(&mut self, now: Time, nonce: u32, working: bool, load: Option<f64>) -> bool {
         let Some(skipped) = self.unanswered.iter().position(|sent| sent.nonce == nonce) else {
             return false;
         };
         let mut queued = false;
         if let Some(at) = self.unanswered[skipped].at {
-            queued = self
-                .floor
-                .is_some_and(|floor| (now - at).saturating_sub(QUEUED).as_secs_f64() > floor);
+            queued = self.base.least().is_some_and(|least| now - at > least + QUEUED);
+            self.base.sample(now, now - at, load.filter(|_| skipped == 0));
             if !self.was_timed_within(now, STALE) {
                 self.round_trip = None;
             }
@@ -104,8 +105,6 @@ impl Echoes {
         let (mean, deviation) = self.round_trip.unwrap_or((sample, sample / 2.0));
         let error = sample - mean;
         self.round_trip = Some((mean + error / 8.0, deviation + (error.abs() - deviation) / 4.0));
-        // The floor creeps up, so that a link whose delay has grown for good is not always "busy".
-        self.floor = Some(self.floor.map_or(sample, |floor| sample.min(floor + 1e-6)));
     }
 
     /// How many echoes have timed out since the last call.
@@ -137,7 +136,9 @@ impl Echoes {
     /// The part of the round trip that is spent in queues.
     pub fn queueing(&self, now: Time) -> Duration {
         let lately = self.round_trip.filter(|_| self.was_timed_within(now, STALE));
-        let above = lately.zip(self.floor).map_or(0.0, |((mean, _), floor)| mean - floor);
+        let above = lately
+            .zip(self.base.least())
+            .map_or(0.0, |((mean, _), least)| mean - least.as_secs_f64());
         Duration::from_secs_f64(above.max(0.0))
     }
 
@@ -157,8 +158,8 @@ mod tests {
         let mut echoes = Echoes::default();
         echoes.send(Time(0), 7, MIN_TIMEOUT);
         assert_eq!([249_000, 250_000, 300_000].map(|at| echoes.expire(Time(at))), [0, 1, 0]);
-        assert!(!echoes.answer(Time(400_000), 8, true));
-        assert!(echoes.answer(Time(400_000), 7, true));
+        assert!(!echoes.answer(Time(400_000), 8, true, None));
+        assert!(echoes.answer(Time(400_000), 7, true, None));
         assert_eq!(echoes.delay(), Some(millis(200)));
     }
 
@@ -167,9 +168,9 @@ mod tests {
         for (round_trip, lossy) in [(1_000, true), (40_000, false)] {
             let mut echoes = Echoes::default();
             echoes.send(Time(0), 0, MIN_TIMEOUT);
-            echoes.answer(Time(1_000), 0, true);
+            echoes.answer(Time(1_000), 0, true, None);
             (1..=4).for_each(|nonce| echoes.send(Time(50_000), nonce, MIN_TIMEOUT));
-            echoes.answer(Time(50_000 + round_trip), 4, true);
+            echoes.answer(Time(50_000 + round_trip), 4, true, None);
             assert_eq!(echoes.loss(0.0) > 0.0, lossy);
         }
     }
@@ -180,7 +181,7 @@ mod tests {
         echoes.send(Time(0), 7, MIN_TIMEOUT);
         echoes.excuse(millis(900));
         assert_eq!(echoes.expire(Time(1_000_000)), 0);
-        assert!(echoes.answer(Time(1_000_000), 7, true));
+        assert!(echoes.answer(Time(1_000_000), 7, true, None));
         assert_eq!(echoes.delay(), None);
     }
 }

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use mesh_common::LinkLabel;
 
-use super::{Link, Links};
+use super::{Link, Links, Terms};
 use crate::context::{Context, Timer};
 use crate::event::Counter;
 use crate::io::Port;
 use crate::units::{Bucket, millis, secs};
-use crate::wire::{Appendix, Beacon, Capabilities, Choice, Heard, Hello, Items, Message, Parcel};
-use crate::{Bitrate, Mac, PortId, Time};
+use crate::wire::{Appendix, Beacon, Choice, Heard, Hello, ItemKind, Items, Message, Parcel};
+use crate::{Bitrate, Ett, Mac, PortId, Time};
 
 /// The time between hellos just after a change.
 const FAST_INTERVAL: Duration = millis(100);
@@ -36,6 +36,7 @@ const MAX_LISTED: usize = 48;
 
 pub(super) struct PortState {
     pub port: Port,
+    pub terms: Terms,
     sequence: u16,
     /// Where the last hello began in a crowd that is listed in turns.
     turn: usize,
@@ -61,6 +62,7 @@ impl Links {
                 let fast_budget = Bucket::new(1, 5 * INTRODUCTION);
                 let state = PortState {
                     port,
+                    terms: Terms::default(),
                     sequence: 0,
                     turn: 0,
                     fast_left: 0,
@@ -153,7 +155,7 @@ impl Links {
         let lively = LIVELY_INTERVAL.max((now - state.changed) / CALMING);
         let interval = self.crowded(ctx, id, lively.min(ctx.settings.links.hello_interval));
         let mut heard: Vec<Heard> =
-            self.listed(now, id).map(|it| it.heard(now, &state.port)).collect();
+            self.listed(now, id).map(|it| it.heard(ctx, &state.port)).collect();
         let Some(state) = self.ports.get_mut(&id) else { return };
         (state.sequence, state.last_sent) = (state.sequence.wrapping_add(1), now);
         if state.fast_left > 0 {
@@ -173,7 +175,11 @@ impl Links {
             heard,
             choices,
         };
-        let fast_left = state.fast_left;
+        let (fast_left, extra_cost) = (state.fast_left, state.terms.extra_ett());
+        let items = match extra_cost {
+            Ett(0) => items,
+            _ => items.with(ItemKind::EXTRA_COST, &extra_cost),
+        };
         ctx.count(Counter::HellosSent);
         // It is never split, since a neighbour that got it twice would misread its sequence.
         let hello = Parcel::from((hello, Appendix { shared: ctx.capabilities, items }));
@@ -228,12 +234,13 @@ impl Links {
         port: PortId,
         from: Mac,
         hello: &Hello,
-        shared: Capabilities,
+        appendix: &Appendix,
     ) -> Option<LinkLabel> {
         let own_mac = self.ports.get(&port)?.port.mac;
-        let label = self.link_for(ctx, port, from, hello.node, shared)?;
+        let label = self.link_for(ctx, port, from, hello.node, appendix.shared)?;
         let link = self.table.get_mut(label)?;
-        link.peer.capabilities = shared;
+        link.peer.capabilities = appendix.shared;
+        link.peer.extra_cost = appendix.items.get(ItemKind::EXTRA_COST).unwrap_or_default();
         let about_us = hello.heard.iter().find(|heard| heard.mac == own_mac.0);
         link.hear_hello(ctx, hello, about_us, hello.heard.len() < MAX_LISTED);
         self.review_link(ctx, label);

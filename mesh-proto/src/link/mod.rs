@@ -4,6 +4,7 @@
 
 mod auth;
 mod car;
+mod delay;
 mod delivery;
 mod drain;
 mod echo;
@@ -21,6 +22,7 @@ mod signal;
 mod stability;
 mod state;
 mod table;
+mod terms;
 mod traffic;
 mod view;
 mod watch;
@@ -36,6 +38,7 @@ use self::hello::PortState;
 pub(crate) use self::probe::Probe;
 use self::state::Link;
 use self::table::Table;
+pub use self::terms::Terms;
 use crate::context::Context;
 use crate::io::{Key, Port};
 use crate::path::Hop;

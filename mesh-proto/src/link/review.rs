@@ -4,7 +4,8 @@ use std::fmt::Display;
 
 use mesh_common::LinkLabel;
 
-use super::{Links, News};
+use super::{Links, News, PortState};
+use crate::Ett;
 use crate::context::{Context, Timer};
 use crate::event::EventKind;
 use crate::io::{Alert, AlertCause, Write};
@@ -13,7 +14,7 @@ use crate::view::LinkState;
 use crate::wire::Trouble;
 
 /// How many hellos carry a change of state, since any one may be lost.
-const REPEATS: u32 = 2;
+pub(super) const REPEATS: u32 = 2;
 
 impl Links {
     /// The link as events name it.
@@ -55,17 +56,23 @@ impl Links {
     /// Brings everything that depends on a link up to date. It follows any change to the link.
     pub(super) fn review_link(&mut self, ctx: &mut Context, label: LinkLabel) {
         let Some(link) = self.table.get_mut(label) else { return };
-        let Some(port) = self.ports.get(&link.port).map(|state| &state.port) else { return };
+        let Some(PortState { port, terms, .. }) = self.ports.get(&link.port) else { return };
         if !port.carrier && !link.hold.down {
             return self.break_link(ctx, label, "the carrier is lost");
         }
         link.drained =
             self.drains.iter().any(|it| it.neighbor == link.neighbor && it.interface == port.name);
+        link.terms = *terms;
+        link.closing_until.take_if(|until| *until <= ctx.now);
+        link.drained |= link.closing_until.is_some();
         link.signal.expire(ctx.now);
         link.signal.confirm(ctx.settings.preemptive.threshold());
         let (old_state, old_hop, was_weak) = (link.state, link.hop, link.was_weak);
         (link.state, link.was_weak) = (link.judge(), link.signal.is_weak());
         link.hop = link.measure(ctx, port);
+        let airtime =
+            link.hop.and(link.etx()).map(|etx| Ett::of_link(etx, link.bitrate(ctx, port)));
+        link.capacity = airtime.map(Ett::bandwidth);
         let entry = link.entry(port);
         if link.written.as_ref() != Some(&entry) {
             link.written = Some(entry.clone());
@@ -95,7 +102,9 @@ impl Links {
             AlertCause::Flagged => match link?.state {
                 LinkState::Down => Some(Trouble::Broken),
                 LinkState::Drained => Some(Trouble::Drained),
-                LinkState::Up | LinkState::Pending => None,
+                LinkState::Up | LinkState::Pending => {
+                    (!self.relays(alert.link)).then_some(Trouble::Broken)
+                }
             },
             AlertCause::Weak => {
                 let level = Some(link?.signal.confirmed()).filter(|it| *it < alert.threshold);
@@ -126,6 +135,9 @@ impl Links {
             }
             (_, LinkState::Down) => {
                 Some((EventKind::LinkBroken, "the neighbour declared it broken"))
+            }
+            (_, LinkState::Drained) if link.closing_until.is_some() => {
+                Some((EventKind::LinkDrained, "it is closing to transit"))
             }
             (_, LinkState::Drained) if link.drained => {
                 Some((EventKind::LinkDrained, "the operator drained it"))

@@ -13,6 +13,9 @@ impl Links {
     /// Sends a message to one neighbour on `port`, or to all. It is split for those who can join it
     /// if it is too large for them, and goes whole to the others if the port can carry it.
     pub fn transmit(&mut self, ctx: &mut Context, port: PortId, to: Mac, parcel: &Parcel) {
+        if self.would_offer_closed_way(ctx, port, &parcel.message) {
+            return;
+        }
         let (Some(own), bytes) = (self.port(port), parcel.encode()) else { return };
         if parts::fits(&bytes, 0) {
             return self.seal(ctx, port, to, &bytes);
@@ -66,7 +69,8 @@ impl Links {
         let (behind, ahead) = path.hops.split_at(path.position(ctx.id)?);
         let next = ahead.first().map(|hop| hop.label);
         let works = |label| self.table.get(label).is_some_and(|link| link.state != LinkState::Down);
-        (behind.last()?.back == label && works(label) && next.is_none_or(works))
+        let open = |next| works(next) && self.relays(label) && self.relays(next);
+        (behind.last()?.back == label && works(label) && next.is_none_or(open))
             .then(|| (Path { origin: path.origin, hops: behind.to_vec() }.reversed(), next))
     }
 }

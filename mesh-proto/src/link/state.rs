@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use mesh_common::{Dbm, LinkLabel};
 
-use super::READING_LIFETIME;
 use super::car::{self, Failures};
 use super::delivery::Delivery;
 use super::echo::Echoes;
@@ -14,6 +13,7 @@ use super::pulse::Pulse;
 use super::signal::Signal;
 use super::stability::Stability;
 use super::traffic::Traffic;
+use super::{READING_LIFETIME, Terms};
 use crate::context::Context;
 use crate::io::{Flag, LinkEntry, Port};
 use crate::path::Hop;
@@ -24,6 +24,8 @@ use crate::{Bitrate, Ett, Mac, NodeId, PortId, Time};
 /// How many hellos in a row may leave us out before the link counts as one-way. A neighbour that
 /// has restarted needs a moment to hear us again.
 const MAX_UNLISTED: u32 = 15;
+/// The fewest tries that a radio is taken to give a unicast frame.
+const UNICAST_TRIES: i32 = 5;
 /// The share of echoes that a link is taken to lose at least, while receipts show lost packets.
 const LOSSY: f64 = 0.2;
 
@@ -34,8 +36,13 @@ pub(super) struct Link {
     pub neighbor: NodeId,
     /// The link as a hop from this node, while it can be used.
     pub hop: Option<Hop>,
+    /// What it can carry, while it can be used.
+    pub capacity: Option<Bitrate>,
     pub state: LinkState,
     pub drained: bool,
+    /// Its port's terms, and until when it is drained because they have closed it to transit.
+    pub terms: Terms,
+    pub closing_until: Option<Time>,
     pub delivery: Delivery,
     pub echoes: Echoes,
     pub pulse: Pulse,
@@ -65,6 +72,7 @@ pub(super) struct Peer {
     pub label: LinkLabel,
     pub delivery: Option<f64>,
     pub bitrate: Option<Bitrate>,
+    pub extra_cost: Ett,
     pub signal: Dbm,
     pub flags: u8,
     /// Those that this node has too.
@@ -87,8 +95,11 @@ impl Link {
             mac,
             neighbor,
             hop: None,
+            capacity: None,
             state: LinkState::Pending,
             drained: false,
+            terms: Terms::default(),
+            closing_until: None,
             delivery: Delivery::default(),
             echoes: Echoes::default(),
             pulse: Pulse::default(),
@@ -102,6 +113,7 @@ impl Link {
                 label: LinkLabel::NONE,
                 delivery: None,
                 bitrate: None,
+                extra_cost: Ett(0),
                 signal: Dbm::UNKNOWN,
                 flags: 0,
                 capabilities: Capabilities::NONE,
@@ -178,7 +190,7 @@ impl Link {
     }
 
     /// The link's line in our hellos.
-    pub fn heard(&self, now: Time, port: &Port) -> Heard {
+    pub fn heard(&self, ctx: &Context, port: &Port) -> Heard {
         let flag = |set: bool, flag: u8| if set { flag } else { 0 };
         Heard {
             mac: self.mac.0,
@@ -187,7 +199,7 @@ impl Link {
                 .delivery
                 .ratio()
                 .map_or(0, |ratio| ((ratio * 255.0).round() as u8).max(1)),
-            bitrate: self.own_bitrate(now, port),
+            bitrate: self.told_bitrate(ctx, port),
             signal: self.signal.confirmed(),
             flags: flag(self.hold.down, Heard::DOWN)
                 | flag(self.drained, Heard::DRAINED)
@@ -207,6 +219,29 @@ impl Link {
         port.configured_bitrate.or(fresh(self.radio_bitrate, now)).or(port.speed)
     }
 
+    /// A neighbour of the first release knows no cost but airtime. It is told the bitrate at which
+    /// that alone would come to the whole cost.
+    fn told_bitrate(&self, ctx: &Context, port: &Port) -> Option<Bitrate> {
+        let own = self.own_bitrate(ctx.now, port);
+        let airtime = Ett::of_link(self.etx().unwrap_or(1.0), self.bitrate(ctx, port));
+        let cost = self.with_surcharges(airtime);
+        if cost == airtime || self.peer.capabilities.contains(Capabilities::ITEMS) {
+            return own;
+        }
+        let share = airtime.micros() / cost.micros();
+        let rate = Bitrate::from_bits_per_second(self.bitrate(ctx, port).bits_per_second() * share);
+        Some(rate.max(Bitrate(1)))
+    }
+
+    fn with_surcharges(&self, airtime: Ett) -> Ett {
+        airtime.scaled(self.echoes.base.factor()) + self.terms.extra_ett().max(self.peer.extra_cost)
+    }
+
+    /// The link's ETT, with the penalty for its delay and the operators' extra cost.
+    pub fn cost(&self, ctx: &Context, port: &Port) -> Option<Ett> {
+        Some(self.with_surcharges(Ett::of_link(self.etx()?, self.bitrate(ctx, port))))
+    }
+
     /// The slower end's bitrate. Both ends then give the link one cost, and a route can be reversed.
     pub fn bitrate(&self, ctx: &Context, port: &Port) -> Bitrate {
         let known = [self.own_bitrate(ctx.now, port), self.peer.bitrate].into_iter().flatten();
@@ -224,9 +259,9 @@ impl Link {
     /// CAR's congestion factor. It is unknown on an idle link whose radio reports none.
     pub fn congestion(&self, ctx: &Context) -> Option<f64> {
         fresh(self.busy, ctx.now).or_else(|| {
-            let hop = self.hop.filter(|_| self.is_active())?;
+            let capacity = self.capacity.filter(|_| self.is_active())?;
             let rate = self.traffic.rate(ctx.now);
-            Some(car::own_congestion(rate, hop.ett.bandwidth(), self.echoes.queueing(ctx.now)))
+            Some(car::own_congestion(rate, capacity, self.echoes.queueing(ctx.now)))
         })
     }
 
@@ -238,6 +273,8 @@ impl Link {
     pub fn failure_threshold(&self, ctx: &Context) -> u32 {
         // Until echoes show how well retries work, they are taken to fare as hellos do.
         let usual = self.echoes.loss(1.0 - self.etx().unwrap_or(1.0).recip());
+        let arrives = |ratio: Option<f64>| 1.0 - (1.0 - ratio.unwrap_or(1.0)).powi(UNICAST_TRIES);
+        let usual = usual.max(1.0 - arrives(self.delivery.ratio()) * arrives(self.peer.delivery));
         let loss = if self.pulse.is_lossy(ctx.now) { usual.max(LOSSY) } else { usual };
         car::threshold(&ctx.settings.car, self.congestion(ctx).unwrap_or(0.0), loss)
     }
@@ -265,7 +302,7 @@ impl Link {
             node: self.neighbor,
             label: self.label,
             back: self.peer.label,
-            ett: Ett::of_link(etx, self.bitrate(ctx, port)),
+            ett: self.cost(ctx, port)?,
             etx: (etx * 100.0).round() as u32,
             mtu: self.usable_mtu(port),
             signal: self.signal.confirmed().min(self.peer.signal),
@@ -287,7 +324,10 @@ impl Link {
             flag: match self.state {
                 LinkState::Down => Some(Flag::Broken),
                 LinkState::Drained => Some(Flag::Drained),
-                LinkState::Up | LinkState::Pending => None,
+                // The alerts that the flag raises show who still relays over a closed link.
+                LinkState::Up | LinkState::Pending => {
+                    (!self.terms.transit).then_some(Flag::Drained)
+                }
             },
             tx_failures: self.traffic.failures(),
         }

@@ -39,7 +39,7 @@ impl Links {
             state: link.state,
             active: link.is_active(),
             etx: link.etx(),
-            ett_us: link.etx().map(|etx| Ett::of_link(etx, bitrate).micros()),
+            ett_us: link.cost(ctx, port).map(Ett::micros),
             bitrate_mbit: bitrate.bits_per_second() / 1e6,
             signal_dbm: link.signal.latest(),
             congestion: link.congestion(ctx),

@@ -76,6 +76,11 @@ impl Link {
         confirm.into_iter().chain(self.pulse.overdue_at(self.beat(ctx, port), interval)).min()
     }
 
+    /// When an echo is next needed only for its time.
+    fn next_timing(&self) -> Option<Time> {
+        self.hop.and(self.echoes.base.sample_gap()).map(|gap| self.last_echo + gap)
+    }
+
     fn next_look(&self, ctx: &Context, port: &Port) -> Option<Time> {
         self.is_active().then(|| {
             let interval = ctx.settings.links.echo_interval;
@@ -94,7 +99,9 @@ impl Link {
             self.next_look(ctx, port),
             self.echoes.next_deadline(),
             self.next_mtu_round(port),
+            self.next_timing(),
             self.active_until,
+            self.closing_until,
             self.hold.is_recovering().then(|| self.last_heard + self.patience()),
         ];
         due.into_iter().flatten().fold(self.last_heard + silence, Time::min)
@@ -167,6 +174,7 @@ impl Links {
         if echo && link.is_active() && !link.hold.down {
             link.pulse.doubt(now);
         }
+        let echo = echo || link.next_timing().is_some_and(|due| due <= now);
         let mut sizes = Vec::new();
         if link.next_mtu_round(port).is_some_and(|due| due <= now) {
             let busy = link.is_active() && link.is_busy(ctx);
@@ -214,7 +222,8 @@ impl Links {
         let Some(link) = self.table.get_mut(label) else { return };
         // Loss in an outage or a full queue says nothing about the link on an ordinary day.
         let working = !link.hold.down && !link.is_busy(ctx);
-        if link.echoes.answer(ctx.now, nonce, working) {
+        let load = (!link.pulse.is_lossy(ctx.now)).then(|| link.traffic.rate(ctx.now));
+        if link.echoes.answer(ctx.now, nonce, working, load) {
             if link.pulse.echo_returned(ctx.now, link.failures.lost_echoes > 0) {
                 link.mtu.suspect();
             }

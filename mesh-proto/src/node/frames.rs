@@ -96,8 +96,7 @@ impl Node {
         if hello.node == mesh.ctx.id {
             return mesh.directory.duplicate_found(&mut mesh.ctx, &mut mesh.links, hello.node.0);
         }
-        let label =
-            mesh.links.handle_hello(&mut mesh.ctx, frame.port, frame.from, hello, appendix.shared);
+        let label = mesh.links.handle_hello(&mut mesh.ctx, frame.port, frame.from, hello, appendix);
         self.pass_news();
         let Some(label) = label.filter(|label| self.mesh.links.usable(*label).is_some()) else {
             return;

@@ -34,6 +34,11 @@ impl Node {
         self.links_at(now, |links, ctx| links.set_port(ctx, id, port));
     }
 
+    /// Sets the operator's terms for a mesh interface that [`Node::set_port`] has added.
+    pub fn set_port_terms(&mut self, now: Time, id: PortId, terms: crate::Terms) {
+        self.links_at(now, |links, ctx| links.set_terms(ctx, id, terms));
+    }
+
     /// Says that a mesh interface is gone.
     pub fn remove_port(&mut self, now: Time, id: PortId) {
         self.links_at(now, |links, ctx| links.remove_port(ctx, id));

@@ -161,6 +161,7 @@ impl Policies {
         let mut ports: Vec<_> = new_ears.map(|(port, _)| port).collect();
         let RuleQuery { survey, allowance, .. } = &flood.query;
         if ports.is_empty()
+            || !mesh.links.relays_from(&copy.path)
             || !flood.frontier.admit(&survey.rule, &copy.tallies, &copy.nodes, *allowance)
         {
             return;

@@ -15,6 +15,7 @@ pub(super) fn route_for(mesh: &Mesh, neighbor: NodeId, node: NodeId) -> Option<&
     let (destination, scale) = (mesh.routes.get(node)?, mesh.ctx.scale());
     let usable =
         destination.candidates.iter().filter(|known| known.path.position(neighbor).is_none());
+    let usable = usable.filter(|known| known.path.labels().take(1).all(|it| mesh.links.relays(it)));
     usable.min_by_key(|candidate| destination.merit(candidate, scale))
 }
 

@@ -89,7 +89,8 @@ impl Ranking {
             let own = Path::at(node);
             let route = if node == mesh.ctx.id { &own } else { mesh.routes.active(node)? };
             let score = route.score(mesh.ctx.scale());
-            let (cost, weak, drained) = (score.cost, score.weak as u8, score.drained as u8);
+            // Weak links are in the cost already.
+            let (cost, weak, drained) = (score.cost, 0, score.drained as u8);
             Some(Choice { destination: node.tag().0.to_be_bytes(), cost, weak, drained, advert })
         };
         let mut choices: Vec<_> = gateways.iter().copied().filter_map(choice).collect();
@@ -120,8 +121,9 @@ impl Ranking {
             let Some(node) = mesh.routes.named(choice.destination) else { continue };
             let ours = route_for(mesh, hop.node, node).filter(|_| was_just_discovered(mesh, node));
             let ours = ours.filter(|route| !mesh.routes.is_outdated(node, route.heard));
-            let (drained, weak) = (choice.drained.into(), choice.weak.into());
-            let theirs = Score { drained, weak, cost: choice.cost };
+            // The first release counts weak links apart, and takes any route that has none.
+            let cost = if choice.weak > 0 { crate::Ett(u64::MAX) } else { choice.cost };
+            let theirs = Score { drained: choice.drained.into(), cost };
             let ours = ours.filter(|route| route.path.score(mesh.ctx.scale()) < theirs);
             let offered = ours.and_then(|route| route.path.reversed().extended(hop));
             let better =

@@ -167,11 +167,11 @@ impl Destination {
         now - self.used < WANTED
     }
 
-    /// Orders candidates: undrained first, then those of the latest discovery, then by weak links
-    /// and cost. A weak route that works now is worth more than a strong one that once did.
-    pub fn merit(&self, candidate: &Candidate, scale: Scale) -> ((usize, bool, usize), Score) {
+    /// Orders candidates: undrained first, then those of the latest discovery, then by
+    /// cost. A weak route that works now is worth more than a strong one that once did.
+    pub fn merit(&self, candidate: &Candidate, scale: Scale) -> ((usize, bool), Score) {
         let score = candidate.path.score(scale);
-        ((score.drained, candidate.round < self.settled, score.weak), score)
+        ((score.drained, candidate.round < self.settled), score)
     }
 
     /// The index of the candidate that shares the fewest links with the route in force.

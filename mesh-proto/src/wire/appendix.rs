@@ -49,6 +49,8 @@ impl ItemKind {
     pub const MESH_LOAD: Self = Self(16);
     /// In a visit: the gateways, by tag and weight, over which replies are to be spread.
     pub const REPLY_SHARES: Self = Self(17);
+    /// In a hello: the cost that the sender's operator adds to each link of the port.
+    pub const EXTRA_COST: Self = Self(24);
 }
 
 /// Typed, length-prefixed statements. They stay the bytes that their author wrote.

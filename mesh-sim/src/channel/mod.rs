@@ -254,7 +254,8 @@ impl Channel {
         (field.delivery(signal) * edge.delivery(), Some(signal))
     }
 
-    /// The true ETT of a link in µs, if it works both ways. Fades and collisions do not count.
+    /// The true ETT of a link in µs with the penalty for its delay, if it works both ways.
+    /// Fades and collisions do not count.
     pub fn true_ett_us(&self, from: usize, edge: &Edge) -> Option<f64> {
         let forward = self.reception(from, edge, 0.0).0;
         if forward == 0.0 || !edge.quality.unicast {
@@ -263,7 +264,9 @@ impl Channel {
         let back = &self.ports[edge.to].edges[self.edge(edge.to, from)?];
         let both = forward * self.reception(edge.to, back, 0.0).0;
         let bitrate = edge.quality.bitrate.unwrap_or(self.bitrate).bits_per_second();
-        (both > 0.0 && back.quality.unicast).then(|| 1500.0 * 8.0 * 1e6 / bitrate / both)
+        let round_trip_ms = (edge.quality.delay + back.quality.delay).as_secs_f64() * 1e3;
+        let delayed = 1.0 + 6.0 * ((round_trip_ms - 10.0) / 110.0).clamp(0.0, 1.0).powi(2);
+        (both > 0.0 && back.quality.unicast).then(|| delayed * 1500.0 * 8.0 * 1e6 / bitrate / both)
     }
 
     /// What a port's driver says about one of its edges. A wire tells only what a link report

@@ -63,12 +63,14 @@ fn an_overloaded_link_is_broken_only_without_car() {
 }
 
 #[test]
-fn a_real_break_under_load_is_found_within_300_ms() {
+fn a_real_break_under_load_is_found_within_250_ms_and_a_round_trip() {
     for (mut sim, _) in under_traffic(Network::of(SHORT)) {
         overload(&mut sim);
         sim.run(5.0);
+        // While the neighbour's daemon restarts, only an echo that has waited out the queue can tell.
+        let round_trip = 2.0 * link(&sim, "a", "d").delay_ms.unwrap() / 1e3;
         sim.cut("a", "d");
-        assert!(sim.run_until(0.3, |sim| link(sim, "a", "d").breaks == 1));
+        assert!(sim.run_until(0.25 + round_trip, |sim| link(sim, "a", "d").breaks == 1));
     }
 }
 
@@ -83,7 +85,7 @@ fn a_lossy_link_is_kept_and_its_losses_are_counted() {
         sim.stop_flow(flow);
         sim.run(3.0);
         let (seen, lost) = (link(&sim, "a", "d"), sim.tally(flow).missing());
-        assert_eq!(seen.breaks, 0);
+        assert_eq!(seen.breaks, 0, "{}", story(&sim));
         assert!(
             lost > 300 && seen.tx_failures.abs_diff(lost) < lost / 20,
             "{seen:?}, {lost}{}",
@@ -115,7 +117,7 @@ fn a_drained_link_is_left_and_rejoined_with_no_loss() {
 fn an_idle_link_gets_no_echoes_but_its_break_is_still_found() {
     let mut sim = Network::of("s-d").start(1);
     sim.run(60.0);
-    assert_eq!(link(&sim, "s", "d").echoes, 0);
+    assert_eq!(link(&sim, "s", "d").echoes, 1, "one times the new link");
     sim.cut("s", "d");
     assert!(sim.run_until(5.0, |sim| link(sim, "s", "d").state == LinkState::Down));
 }

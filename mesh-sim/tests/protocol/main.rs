@@ -1,6 +1,7 @@
 //! The protocol's behaviour on a virtual clock, where times can be asserted exactly.
 
 mod adverts;
+mod costs;
 mod discovery;
 mod fading;
 mod failure;
@@ -50,12 +51,15 @@ fn chain(nodes: usize) -> Network {
 
 /// What s, a and d have decided, for a failure's message.
 fn story(sim: &Sim) -> String {
-    let events = ["s", "a", "d"].into_iter().flat_map(|name| {
-        sim.events(name).iter().map(move |(at, event)| {
-            let (seconds, kind) = (at.0 as f64 / 1e6, event.kind);
-            format!("\n{seconds:7.3} {name} {kind:?} {}: {}", event.subject, event.reason)
-        })
-    });
+    let events = ["s", "a", "d"]
+        .into_iter()
+        .filter(|name| sim.names().contains(&name.to_string()))
+        .flat_map(|name| {
+            sim.events(name).iter().map(move |(at, event)| {
+                let (seconds, kind) = (at.0 as f64 / 1e6, event.kind);
+                format!("\n{seconds:7.3} {name} {kind:?} {}: {}", event.subject, event.reason)
+            })
+        });
     let mut lines: Vec<_> = events.collect();
     lines.sort();
     lines.concat()

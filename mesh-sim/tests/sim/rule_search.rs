@@ -49,7 +49,7 @@ const METRICS: [(&str, f64); 9] = [
     ("HOP-COUNT", 1.0),
     ("ETX", 1.0),
     ("ETT", 12.0),
-    ("DELAY", 5.0),
+    ("DELAY", 1.0),
     ("BATTERY-LEVEL", 1.0),
     ("SIGNAL", 2.0),
     ("STABILITY", 0.0),
@@ -67,7 +67,7 @@ impl Graph {
                 if low == parent || random.random_bool(density) {
                     let edge = Edge {
                         mbit: *[100, 200, 250, 500, 1000].choose(random).unwrap(),
-                        delay_ms: 5 * random.random_range(0..4),
+                        delay_ms: random.random_range(0..4),
                         signal_dbm: f64::from(random.random_range(-37..=-25) * 2),
                         loses_one_in: [None, Some(4), Some(2)]
                             .choose(random)

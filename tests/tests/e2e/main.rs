@@ -5,6 +5,7 @@ mod black_holes;
 mod commands;
 mod congestion;
 mod control;
+mod costs;
 mod directory;
 mod discovery;
 mod fading;
