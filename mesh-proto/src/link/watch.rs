@@ -14,6 +14,9 @@ use crate::units::{millis, secs};
 
 /// The time between echoes on an idle link in doubt: while they show something new, and otherwise.
 const SLOW_ECHOES: (Duration, Duration) = (millis(200), secs(1));
+/// On a busy channel, lost echoes would breed more. So those of a link that carries nothing are this
+/// many times further apart, and those of a link with few packets by the second figure.
+const BUSY_STRETCH: (u32, u32) = (20, 4);
 /// How long a neighbour that is not heard at all stays in the table.
 const FORGET_AFTER: Duration = secs(300);
 /// The packets that earn a last receipt when a link falls idle, by which its sender settles up.
@@ -51,9 +54,17 @@ impl Link {
     fn echo_gap(&self, ctx: &Context, port: &Port) -> Duration {
         let (beat, interval) = (self.beat(ctx, port), ctx.settings.links.echo_interval);
         match self.is_active() && !self.hold.down {
-            true => self.pulse.echo_gap(ctx.now, beat, interval, self.failure_threshold(ctx)),
-            false => SLOW_ECHOES.0,
+            true => {
+                let gap = self.pulse.echo_gap(ctx.now, beat, interval, self.failure_threshold(ctx));
+                let sparing = (beat / 2).min(interval * BUSY_STRETCH.1);
+                if self.is_busy(ctx) { gap.max(sparing) } else { gap }
+            }
+            false => self.unless_busy(ctx, SLOW_ECHOES.0),
         }
+    }
+
+    fn unless_busy(&self, ctx: &Context, gap: Duration) -> Duration {
+        if self.is_busy(ctx) { gap * BUSY_STRETCH.0 } else { gap }
     }
 
     fn next_echo(&self, ctx: &Context, port: &Port) -> Option<Time> {
@@ -61,24 +72,27 @@ impl Link {
             return None;
         } else if self.hold.down {
             let keen = self.hold.is_recovering() || self.last_echo < self.last_heard;
-            let due = self.last_echo + if keen { SLOW_ECHOES.0 } else { SLOW_ECHOES.1 };
+            let gap = if keen { SLOW_ECHOES.0 } else { SLOW_ECHOES.1 };
+            let due = self.last_echo + self.unless_busy(ctx, gap);
             return (ctx.now.max(due) < self.last_heard + self.patience()).then_some(due);
         } else if self.pulse.is_in_doubt() || self.failures.run() > 0 {
             return Some(self.last_echo + self.echo_gap(ctx, port));
         } else if !self.is_active() {
             let overdue = self.last_heard + self.unlikely_silence(0.0);
-            return Some(overdue.max(self.last_echo + SLOW_ECHOES.1));
+            return Some(overdue.max(self.last_echo + self.unless_busy(ctx, SLOW_ECHOES.1)));
         }
         let interval = ctx.settings.links.echo_interval;
         // These are the ping-pongs that confirm a fade.
         let dipped = self.signal.projected() < ctx.settings.preemptive.threshold();
-        let confirm = (dipped && !self.signal.is_weak()).then(|| self.last_echo + interval);
+        let confirm = (dipped && !self.signal.is_weak())
+            .then(|| self.last_echo + self.echo_gap(ctx, port).max(interval));
         confirm.into_iter().chain(self.pulse.overdue_at(self.beat(ctx, port), interval)).min()
     }
 
     /// When an echo is next needed only for its time.
-    fn next_timing(&self) -> Option<Time> {
-        self.hop.and(self.echoes.base.sample_gap()).map(|gap| self.last_echo + gap)
+    fn next_timing(&self, ctx: &Context) -> Option<Time> {
+        let gap = self.hop.and(self.echoes.base.sample_gap())?;
+        (!self.is_busy(ctx)).then(|| self.last_echo + gap)
     }
 
     fn next_look(&self, ctx: &Context, port: &Port) -> Option<Time> {
@@ -88,8 +102,9 @@ impl Link {
         })
     }
 
-    fn next_mtu_round(&self, port: &Port) -> Option<Time> {
-        self.hop.and(self.mtu.due(self.claimed_mtu(port), self.is_active()))
+    fn next_mtu_round(&self, ctx: &Context, port: &Port) -> Option<Time> {
+        let due = self.hop.and(self.mtu.due(self.claimed_mtu(port), self.is_active()));
+        due.filter(|_| self.is_active() || !self.is_busy(ctx))
     }
 
     pub(super) fn next_due(&self, ctx: &Context, port: &Port) -> Time {
@@ -98,8 +113,8 @@ impl Link {
             self.next_echo(ctx, port),
             self.next_look(ctx, port),
             self.echoes.next_deadline(),
-            self.next_mtu_round(port),
-            self.next_timing(),
+            self.next_mtu_round(ctx, port),
+            self.next_timing(ctx),
             self.active_until,
             self.closing_until,
             self.hold.is_recovering().then(|| self.last_heard + self.patience()),
@@ -174,9 +189,9 @@ impl Links {
         if echo && link.is_active() && !link.hold.down {
             link.pulse.doubt(now);
         }
-        let echo = echo || link.next_timing().is_some_and(|due| due <= now);
+        let echo = echo || link.next_timing(ctx).is_some_and(|due| due <= now);
         let mut sizes = Vec::new();
-        if link.next_mtu_round(port).is_some_and(|due| due <= now) {
+        if link.next_mtu_round(ctx, port).is_some_and(|due| due <= now) {
             let busy = link.is_active() && link.is_busy(ctx);
             sizes = link.mtu.round(now, link.claimed_mtu(port), busy);
             let bits: f64 = sizes.iter().map(|size| f64::from(*size) * 8.0).sum();
