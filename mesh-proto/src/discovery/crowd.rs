@@ -8,12 +8,17 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::Time;
-use crate::units::{Bucket, secs};
+use crate::units::{Bucket, millis, secs};
 
 /// The floods for one address that nobody is known to have: at once, and as many again at relays.
 const FOR_ADDRESS: u32 = 10;
 /// Those for a node in the directory, while several nodes fail to find it.
 const FOR_NODE: (Duration, u32) = (secs(4), 2);
+/// The time between floods and their burst, in a mesh of up to this many nodes: while searches for
+/// better routes may flood, and while those for missing or troubled ones may.
+const USUAL_SIZE: f64 = 100.0;
+const ROUTINE: (Duration, u32) = (secs(3), 8);
+const URGENT: (Duration, u32) = (millis(333), 6);
 const MAX_TARGETS: usize = 4096;
 
 /// Why a search is made. The more pressing comes later.
@@ -46,8 +51,8 @@ pub(super) struct Crowd {
 impl Default for Crowd {
     fn default() -> Self {
         Self {
-            routine: Bucket::every(secs(3), 8),
-            urgent: Bucket::new(3, 6),
+            routine: Bucket::every(ROUTINE.0, ROUTINE.1),
+            urgent: Bucket::every(URGENT.0, URGENT.1),
             targets: BTreeMap::new(),
         }
     }
@@ -71,6 +76,13 @@ impl Crowd {
             floods.node.take(now);
         }
         floods.address.take(now)
+    }
+
+    /// A flood's messages grow with the mesh's width, so a mesh of more `nodes` gets fewer.
+    pub fn resize(&mut self, nodes: usize) {
+        let factor = (nodes as f64 / USUAL_SIZE).max(1.0);
+        self.routine.set_period(ROUTINE.0.mul_f64(factor));
+        self.urgent.set_period(URGENT.0.mul_f64(factor));
     }
 
     pub fn has_room(&self, now: Time, urge: Urge) -> bool {

@@ -22,6 +22,8 @@ use crate::{Ett, NodeId, Time};
 /// How often the relays of one query may join the rest anew. A dead node's neighbours would
 /// otherwise all be tried.
 const REPLANS: u8 = 2;
+/// What is added to each link, in mean link costs, until the cheapest path is short enough for a header.
+const TOLLS: [f64; 3] = [0.0, 1.5, 50.0];
 /// How long the paths from this node are used before they are worked out again.
 const TREE_LIFETIME: Duration = secs(2);
 
@@ -41,20 +43,23 @@ struct Tree {
 }
 
 pub(super) struct Guides {
-    tree: Option<(Time, Tree)>,
+    /// One for each toll, as far as they have been needed, and when the first was grown.
+    trees: (Time, Vec<Tree>),
     /// Bounds the time that others' queries can make this node spend on joining paths.
     replans: Bucket,
 }
 
 impl Default for Guides {
     fn default() -> Self {
-        Self { tree: None, replans: Bucket::new(20, 60) }
+        Self { trees: (Time::NEVER, Vec::new()), replans: Bucket::new(20, 60) }
     }
 }
 
 impl Guides {
     pub fn expire(&mut self, now: Time) {
-        self.tree.take_if(|(at, _)| now - *at >= TREE_LIFETIME);
+        if now - self.trees.0 >= TREE_LIFETIME {
+            self.trees = (now, Vec::new());
+        }
     }
 }
 
@@ -66,7 +71,7 @@ fn onward_hops<'a>(mesh: &'a Mesh, behind: &Path) -> impl Iterator<Item = Hop> +
 
 impl Tree {
     /// Own links count as they are, others as last overheard, and the rest as the directory has them.
-    fn grow(mesh: &Mesh, behind: &Path) -> Self {
+    fn grow(mesh: &Mesh, behind: &Path, toll: f64) -> Self {
         let nodes: Vec<_> = mesh.directory.recorded().collect();
         let place = |tag| nodes.binary_search(&tag).ok();
         let (cache, own) = (mesh.routes.cache(), mesh.ctx.id.tag());
@@ -83,6 +88,11 @@ impl Tree {
                 links[b].push((a, cost));
             }
         }
+        let (sum, count) = links
+            .iter()
+            .flatten()
+            .fold((0.0, 0.0), |(sum, count), link: &(_, Ett)| (sum + link.1.0 as f64, count + 1.0));
+        let toll = Ett((toll * sum / count) as u64);
         let mut best = vec![None; nodes.len()];
         let mut done = vec![false; nodes.len()];
         let passed = behind.nodes().map(NodeId::tag).filter(|tag| *tag != own);
@@ -94,6 +104,7 @@ impl Tree {
                 continue;
             }
             for &(next, step) in &links[at] {
+                let step = step + toll;
                 if !done[next] && best[next].is_none_or(|(known, _)| cost + step < known) {
                     best[next] = Some((cost + step, at));
                     queue.push(Reverse((cost + step, next)));
@@ -109,8 +120,7 @@ impl Tree {
             std::iter::successors(Some(last), |at| self.best[*at].map(|(_, before)| before));
         let ahead =
             places.filter(|at| self.best[*at].is_some()).map(|at| self.nodes[at].0.to_be_bytes());
-        let plan = Plan { cost: self.best[last]?.0, ahead: ahead.collect() };
-        (plan.ahead.len() <= MAX_HOPS).then_some(plan)
+        Some(Plan { cost: self.best[last]?.0, ahead: ahead.collect() })
     }
 }
 
@@ -119,6 +129,11 @@ pub(super) struct Plan {
     pub cost: Ett,
     /// The last node first.
     pub ahead: Vec<[u8; 4]>,
+}
+
+/// The plan under the least toll that makes it fit behind `path`.
+fn shortest(path: &Path, plan: impl FnMut(usize) -> Option<Plan>) -> Option<Plan> {
+    (0..TOLLS.len()).map_while(plan).find(|plan| path.hops.len() + plan.ahead.len() <= MAX_HOPS)
 }
 
 /// Sends `query` to the next node of `guide`. Gives both back if there is no link to it.
@@ -143,13 +158,18 @@ fn step(
 impl Discovery {
     pub(super) fn plan(&mut self, mesh: &Mesh, node: NodeId) -> Option<Plan> {
         self.guides.expire(mesh.ctx.now);
-        let grow = || (mesh.ctx.now, Tree::grow(mesh, &Path::at(mesh.ctx.id)));
-        self.guides.tree.get_or_insert_with(grow).1.plan(node.tag())
+        let (here, trees) = (Path::at(mesh.ctx.id), &mut self.guides.trees.1);
+        shortest(&here, |toll| {
+            if trees.len() == toll {
+                trees.push(Tree::grow(mesh, &here, TOLLS[toll]));
+            }
+            trees[toll].plan(node.tag())
+        })
     }
 
     /// Links have changed, so paths are to be joined anew.
     pub fn forget_plans(&mut self) {
-        self.guides.tree = None;
+        self.guides.trees.1.clear();
     }
 
     pub(super) fn send_guided(&mut self, mesh: &mut Mesh, query: Query, plan: Plan) {
@@ -175,8 +195,9 @@ impl Discovery {
         let Some((query, guide, appendix)) = step(mesh, query, guide, appendix) else { return };
         if let Some(replans) = guide.replans.checked_sub(1)
             && self.guides.replans.take(mesh.ctx.now)
-            && let Some(plan) =
-                Tree::grow(mesh, &query.report.path).plan(NodeId(query.target).tag())
+            && let Some(plan) = shortest(&query.report.path, |toll| {
+                Tree::grow(mesh, &query.report.path, TOLLS[toll]).plan(NodeId(query.target).tag())
+            })
         {
             step(mesh, query, Guide { replans, ahead: plan.ahead }, appendix);
         }

@@ -26,7 +26,9 @@ const PATIENCE: Duration = secs(4);
 const MAX_SEARCHES: (usize, usize) = (256, 8192);
 /// A mesh of up to this many nodes can bear a flood from each at the same moment.
 const SMALL: usize = 16;
-/// In a larger one routine searches are spread over this much for each node, so that the first
+/// In one of over this many, only the last try of a search floods whatever the crowd.
+const LARGE: usize = 200;
+/// In one that is not small, routine searches are spread over this much for each node, so that the first
 /// floods are heard before the others set out.
 const SPREAD: Duration = millis(20);
 /// The share of a route's cost that a joined path must promise to be worth a query.
@@ -94,7 +96,9 @@ impl Discovery {
         self.crowd.pardon(target);
     }
 
-    pub fn expire_searches(&mut self, now: Time) {
+    /// `nodes` is the size of the mesh.
+    pub fn expire_searches(&mut self, now: Time, nodes: usize) {
+        self.crowd.resize(nodes);
         self.searches.failed.retain(|_, (until, _)| now - *until < BACK_OFF.1);
     }
 
@@ -274,7 +278,8 @@ impl Discovery {
             false => tries == 0 && urge == Urge::Miss,
         };
         let guided_first = recorded && in_a_rush && mesh.directory.size() > SMALL;
-        let has_room = self.crowd.has_room(now, urge) || (route.is_none() && tries >= 2);
+        let last_resort = if mesh.directory.size() > LARGE { WAITS.len() - 1 } else { FEW_TRIES };
+        let has_room = self.crowd.has_room(now, urge) || (route.is_none() && tries >= last_resort);
         if urge == Urge::Question || (allowed && has_room && !guided_first) {
             return Some(Way::Flood);
         }

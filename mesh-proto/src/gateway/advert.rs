@@ -22,8 +22,8 @@ const LIFETIME_INTERVALS: u32 = 2;
 const MAX_LIFETIME: Duration = secs(24 * 3600);
 /// How soon a search for this gateway brings an advertisement, and how long after the last one.
 const RALLY: (Duration, Duration) = (millis(100), secs(3));
-/// A gateway that nobody uses, in a mesh that does not change, waits this many intervals. The more
-/// gateways there are, the longer.
+/// A gateway that nobody uses waits this many intervals, the more gateways the longer, and one less
+/// if links have changed.
 const IDLE_STRETCH: (u32, u32) = (2, 8);
 const MAX_KNOWN: usize = 256;
 /// The least time between requests for one missed advertisement.
@@ -52,12 +52,16 @@ impl Gateways {
         }
     }
 
+    fn idle_stretch(&self) -> u32 {
+        (self.known.len() as u32 / 3).clamp(IDLE_STRETCH.0, IDLE_STRETCH.1)
+    }
+
     pub fn advertise(&mut self, mesh: &mut Mesh) {
         let (id, stamp) = (mesh.ctx.id, mesh.ctx.next_stamp());
         let interval = mesh.ctx.settings.discovery.advert_interval;
-        let stretch = (self.known.len() as u32 / 3).clamp(IDLE_STRETCH.0, IDLE_STRETCH.1);
         let may_idle = self.own.is_some() && self.users.is_empty();
-        let gap = self.advert_gap.min(if may_idle { interval * stretch } else { interval });
+        let gap =
+            self.advert_gap.min(if may_idle { interval * self.idle_stretch() } else { interval });
         let lifetime = interval.max(gap) * LIFETIME_INTERVALS
             + mesh.ctx.settings.links.grace.max(LAST_CALL * 2);
         let serial = self.known.get(&id).map_or(0, |known| known.serial.wrapping_add(1));
@@ -159,7 +163,8 @@ impl Gateways {
         if let Some(own) = self.known.get(&mesh.ctx.id).filter(|_| self.own.is_some())
             && (!self.users.is_empty() || mesh.directory.links_changed() > own.issued)
         {
-            let usual = mesh.ctx.settings.discovery.advert_interval.mul_f64(1.1);
+            let intervals = if self.users.is_empty() { self.idle_stretch() - 1 } else { 1 };
+            let usual = mesh.ctx.settings.discovery.advert_interval.mul_f64(1.1) * intervals;
             mesh.ctx.wake_by(Timer::Advert, own.issued + usual);
         }
         let expired = self.known.iter().filter(|(_, known)| known.expires <= now);

@@ -102,7 +102,8 @@ impl Gateways {
     pub fn route_used(&mut self, mesh: &mut Mesh, node: NodeId) {
         let Some(usage) = self.known.get(&node).map(|known| &known.usage) else { return };
         let rested = usage.visited.is_none_or(|at| mesh.ctx.now - at >= STILL_GAP);
-        if !usage.load.own.is_still(mesh.ctx.now) || (usage.in_use && rested) {
+        let listed = self.entries().iter().any(|entry| entry.node == node.tag());
+        if (listed && !usage.load.own.is_still(mesh.ctx.now)) || (usage.in_use && rested) {
             self.visit(mesh, node, false);
         }
     }

@@ -63,7 +63,7 @@ impl Node {
         mesh.links.expire(now);
         mesh.routes.expire_troubles(now);
         mesh.directory.tend(&mut mesh.ctx, &mesh.links, &mesh.routes);
-        discovery.expire_searches(now);
+        discovery.expire_searches(now, mesh.directory.size());
         discovery.expire_floods(now, |origin| gateways.latest(origin));
         self.notices.expire(now);
         self.ranking.expire(now);

@@ -15,6 +15,8 @@ const SAMPLE_INTERVAL: Duration = secs(2);
 /// A route is sampled once it has been seen in use in this many seconds. Samples would cost many
 /// times what a single exchange does.
 const STEADY: u32 = 3;
+/// How long a route outlives its last packet. Monitoring comes back every half minute or minute.
+const KEPT: Duration = secs(65);
 
 /// Why a route that works is searched for again.
 pub(crate) enum Due {
@@ -113,7 +115,7 @@ impl Routes {
         }
         let before = destination.active().cloned();
         // Traffic keeps proving a wanted route: it ends with an error, not with age.
-        let mut spared = destination.is_wanted(now);
+        let mut spared = now - destination.used < KEPT;
         destination.candidates.retain(|candidate| std::mem::take(&mut spared) || !old(candidate));
         Some(self.choose(ctx, links, node, before, "its first link's cost has changed"))
     }

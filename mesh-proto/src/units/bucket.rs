@@ -22,6 +22,10 @@ impl Bucket {
         Self { period, burst, full_at: Time::NEVER }
     }
 
+    pub fn set_period(&mut self, period: Duration) {
+        self.period = period;
+    }
+
     /// When the next token can be taken.
     pub fn ready_at(&self) -> Time {
         self.full_at - self.period * (self.burst - 1)

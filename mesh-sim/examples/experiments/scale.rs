@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use mesh_common::header::MAX_HOPS;
+use mesh_proto::event::Counter;
 use mesh_sim::report::Report;
 use mesh_sim::{Flow, Link, Network, Scenario};
 use rand::seq::IndexedRandom;
@@ -74,7 +75,11 @@ pub fn scrape(options: &Options) -> Result<()> {
             let start = (10 * SECOND).mul_f64(random.random());
             talks.push(sim.start_pings(ping(from, sim.id(to).0, 60), start, SECOND));
         }
+        let kinds = [Counter::QueriesSent, Counter::GuidedQueriesSent, Counter::AdvertsSent];
+        let before = kinds.map(|kind| sim.total(kind));
         let air = listen(&mut sim, 60.0);
+        let [floods, guided, adverts] = [0, 1, 2].map(|at| sim.total(kinds[at]) - before[at]);
+        println!("- {floods} flooded queries, {guided} guided ones, {adverts} advertisements");
         sim.run(11.0);
         println!("- {} of the pairs' pings were answered", percent(answered_share(&sim, &talks)));
         let what = format!("scrapes of {} nodes answered", targets.len());
