@@ -105,3 +105,23 @@ fn a_break_beside_a_gateway_with_thirty_users_is_mended_by_a_few_floods() {
         assert!(answered.clone().all(|count| count >= 40), "{:?}", answered.collect::<Vec<_>>());
     }
 }
+
+#[test]
+fn a_dearer_path_is_taken_where_the_cheapest_is_too_long_for_a_header() {
+    let chain = (0..36).map(|n| format!("n{n}")).collect::<Vec<_>>().join("-");
+    let mut network = Network::of(&chain).link(Link::new("n10", "n20").mbit(2));
+    network.medium = Medium::Wire;
+    let mut sim = settled(network, 1);
+    assert!(sim.ping("n0", "n35"));
+    assert_eq!((sim.path("n0", "n35").split('-').count(), floods(&sim)), (27, 0));
+}
+
+#[test]
+fn a_scrape_each_minute_needs_one_guided_query_in_all() {
+    let mut sim = settled(grid(), 1);
+    let flow = Flow { interval: 60 * SECOND, packets: 4, ..Flow::new("n0x0", sim.id("n5x5").0) };
+    let flow = sim.start_pings(flow, Duration::ZERO, SECOND);
+    sim.run(200.0);
+    assert_eq!(sim.tally(flow).delivered, 4);
+    assert_eq!(sim.total(Counter::GuidedQueriesSent), 1);
+}
