@@ -4,10 +4,11 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::time::Duration;
 
-use mesh_datapath::Input;
+use mesh_datapath::{Format, Input};
 use mesh_proto::Time;
 use mesh_proto::event::{Counter, EventKind};
 use mesh_proto::io::{Command, Write};
+use mesh_proto::wire::Capabilities;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Daemon, Handle};
@@ -67,8 +68,8 @@ impl Daemon {
 
     /// Does all that the node has asked for.
     pub(super) fn carry_out(&mut self) {
-        while let Some(command) = self.node.poll_command() {
-            self.obey(command);
+        while let Some((command, shared)) = self.node.poll_command_with_capabilities() {
+            self.obey(command, shared);
         }
         let (changes, (follower, seen)) =
             (self.node.count(Counter::DirectoryChanges), &mut self.directory_changed);
@@ -77,7 +78,8 @@ impl Daemon {
         }
     }
 
-    fn obey(&mut self, command: Command) {
+    /// `shared` is what all nodes of a written route can do.
+    fn obey(&mut self, command: Command, shared: Capabilities) {
         match command {
             Command::Transmit(frame) => {
                 // The kernel may take a second to announce a lost carrier, but fails sends at once.
@@ -91,7 +93,15 @@ impl Daemon {
                 self.directory_changed.0.notify_one();
             }
             Command::Write(write) => {
-                if let Err(error) = self.datapath.write(&write) {
+                let written = match &write {
+                    Write::SetRoute(key, route)
+                        if shared.contains(Capabilities::WRAPPED_FRAMES) =>
+                    {
+                        self.datapath.write_route(*key, route, Format::Wrapped)
+                    }
+                    other => self.datapath.write(other),
+                };
+                if let Err(error) = written {
                     self.report(EventKind::TableFull, "forwarding plane", format!("{error:#}"));
                 }
             }

@@ -81,8 +81,10 @@ impl Daemon {
         let (mut identity, keys) = (store.config().identity(), store.keys().to_vec());
         // The announced networks can change, and so are given apart.
         identity.prefixes.truncate(store.config().addresses.len());
+        let mut node = Node::new(identity, settings.clone(), keys, rand::random(), Time(0));
+        node.add_capabilities(mesh_proto::wire::Capabilities::WRAPPED_FRAMES);
         Self {
-            node: Node::new(identity, settings.clone(), keys, rand::random(), Time(0)),
+            node,
             store,
             datapath,
             links: Vec::new(),

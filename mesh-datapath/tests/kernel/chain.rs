@@ -5,7 +5,7 @@ use std::net::{IpAddr, UdpSocket};
 use mesh_datapath::{Input, Mode};
 use mesh_proto::io::{LinkEntry, Write};
 
-use crate::node::{Node, label, mac, run, wait_for};
+use crate::node::{Node, label, mac, received, run, wait_for};
 
 pub const UDP_PORT: u16 = 4000;
 
@@ -70,9 +70,7 @@ impl Chain {
     /// What a node's interface to `peer` has received, where a GSO packet counts as one.
     pub fn frames(&mut self, number: u8, peer: u8) -> u64 {
         self.node(number).enter();
-        let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap();
-        let row = table.split_once(&format!("to{peer}:")).unwrap().1;
-        row.split_whitespace().nth(1).unwrap().parse().unwrap()
+        received(&format!("to{peer}"))
     }
 
     /// Lets every node's slow path work until `attempt` gives something.

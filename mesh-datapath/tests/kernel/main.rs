@@ -24,3 +24,4 @@ mod relay;
 mod replies;
 mod traffic;
 mod tunnel;
+mod wrapped;

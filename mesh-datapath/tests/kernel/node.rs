@@ -54,6 +54,13 @@ pub fn ifindex(name: &str) -> u32 {
     nix::net::if_::if_nametoindex(name).unwrap()
 }
 
+/// The packets that an interface has received.
+pub fn received(name: &str) -> u64 {
+    let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap();
+    let row = table.split_once(&format!("{name}:")).unwrap().1;
+    row.split_whitespace().nth(1).unwrap().parse().unwrap()
+}
+
 /// Tries until `attempt` gives something.
 #[track_caller]
 pub fn wait_for<T>(mut attempt: impl FnMut() -> Option<T>) -> T {

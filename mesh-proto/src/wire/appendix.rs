@@ -17,6 +17,8 @@ impl Capabilities {
     pub const SPRAYS_REPLIES: Self = Self(8);
     /// It keeps the directory.
     pub const DIRECTORY: Self = Self(2);
+    /// Its forwarding plane reads data frames that are shaped as IPv6.
+    pub const WRAPPED_FRAMES: Self = Self(4);
 
     /// What every node of this release has, whatever its driver.
     pub(crate) const PROTOCOL: Self = Self(Self::ITEMS.0 | Self::DIRECTORY.0);

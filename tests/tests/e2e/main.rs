@@ -11,6 +11,7 @@ mod discovery;
 mod fading;
 mod failover;
 mod forwarding;
+mod frames;
 mod hardship;
 mod interfaces;
 mod lab;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io::Read;
 use std::net::UdpSocket;
 
-use mesh_common::ETHERTYPE_DATA;
+use mesh_common::wrapped;
 use mesh_lab::vm::Radio;
 use mesh_lab::{Node, PATIENCE};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
@@ -48,7 +48,8 @@ pub fn flows_keep_their_own_hashes(from: &Node, relay: &Node, to: &Node) {
     assert!(hashes.len() > FLOWS / 2, "{FLOWS} flows had only the hashes {hashes:?}");
 }
 
-/// A packet socket that cuts each outgoing test frame to a length that stands for its hash.
+/// A packet socket that cuts each outgoing test frame to a length that stands for its flow label,
+/// which is what the queue hashes.
 fn hash_tap() -> Socket {
     use libc::*;
     let op = |code: u32, k: u32| (code, 0, k);
@@ -58,10 +59,10 @@ fn hash_tap() -> Socket {
         &[load(SKF_AD_PKTTYPE)][..],
         &require(PACKET_OUTGOING.into()),
         &[op(BPF_LD | BPF_H | BPF_ABS, 12)],
-        &require(ETHERTYPE_DATA.into()),
+        &require(wrapped::ETHERTYPE.into()),
         &[op(BPF_LD | BPF_LEN, 0), op(BPF_ALU | BPF_DIV, 100)],
         &require(PAYLOAD as u32 / 100),
-        &[load(SKF_AD_RXHASH), op(BPF_ALU | BPF_MOD, 499), op(BPF_ALU | BPF_ADD, 1)],
+        &[op(BPF_LD | BPF_W | BPF_ABS, 14), op(BPF_ALU | BPF_MOD, 499), op(BPF_ALU | BPF_ADD, 1)],
         &[op(BPF_RET | BPF_A, 0)],
     ];
     let everything = Protocol::from(i32::from((ETH_P_ALL as u16).to_be()));
