@@ -46,5 +46,6 @@ fn mount_all() -> Result<()> {
         mount(Some(kind), target, Some(kind), MsFlags::empty(), None::<&str>)
             .with_context(|| format!("mounting {target}"))?;
     }
-    Ok(())
+    // nft reads its input by this name.
+    Ok(std::os::unix::fs::symlink("/proc/self/fd/0", "/dev/stdin")?)
 }

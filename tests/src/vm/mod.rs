@@ -2,9 +2,10 @@
 //! stack, batman-adv, and an old eBPF verifier.
 //!
 //! The guest's first process is a copy of the running program, so guest code is ordinary Rust that
-//! can use the whole lab. The guest has no disk and no network device. Its clock counts
+//! can use the whole lab. The guest has no disk and no way out. Its clock counts
 //! instructions and skips idle time, so a busy host makes a run longer but does not change it.
 
+pub mod cards;
 mod guest;
 mod hwsim;
 mod initramfs;
@@ -49,13 +50,36 @@ pub fn run<T: Serialize + DeserializeOwned>(
     arguments: &[&str],
     job: impl FnOnce() -> Result<T>,
 ) -> Result<T> {
+    boot(kernel, false, arguments, job)
+}
+
+/// As [`run`], with [`cards::CABLES`]. Their frames take real time, so idle time is not skipped.
+pub fn run_with_cards<T: Serialize + DeserializeOwned>(
+    kernel: Kernel,
+    arguments: &[&str],
+    job: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    boot(kernel, true, arguments, job)
+}
+
+fn boot<T: Serialize + DeserializeOwned>(
+    kernel: Kernel,
+    has_cards: bool,
+    arguments: &[&str],
+    job: impl FnOnce() -> Result<T>,
+) -> Result<T> {
     if is_guest() {
         guest::serve(job);
     }
     check(kernel)?;
     let initramfs = tempfile::NamedTempFile::new()?;
     pack(kernel)?.write(initramfs.as_file())?;
-    let mut qemu = qemu(kernel, initramfs.path(), arguments)?.spawn().context("starting QEMU")?;
+    let (mut qemu, sockets) = (qemu(kernel, initramfs.path(), arguments)?, tempfile::tempdir()?);
+    qemu.args(["-icount", if has_cards { "shift=0,sleep=on" } else { "shift=0,sleep=off" }]);
+    if has_cards {
+        qemu.args(cards::arguments(sockets.path()));
+    }
+    let mut qemu = qemu.spawn().context("starting QEMU")?;
 
     let console = BufReader::new(qemu.stdout.take().context("QEMU has no output")?);
     let mut outcome = None;
@@ -100,7 +124,7 @@ fn qemu(kernel: Kernel, initramfs: &Path, arguments: &[&str]) -> Result<Command>
             qemu.arg("-L").arg(qemu_dir().join(firmware));
         }
     }
-    qemu.args(["-accel", "tcg", "-icount", "shift=0,sleep=off", "-cpu", "qemu64,+rdrand"]);
+    qemu.args(["-accel", "tcg", "-cpu", "qemu64,+rdrand"]);
     qemu.args(["-m", "1536", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]);
     qemu.args(["-serial", "stdio", "-append", &command_line]);
     qemu.arg("-kernel").arg(kernel.directory().join("vmlinux")).arg("-initrd").arg(initramfs);

@@ -1,11 +1,15 @@
 //! The real binary on Debian's kernels and their Wi-Fi stack. Each test is one boot.
 
+mod cards;
 mod channels;
 mod drivers;
 mod fading;
 mod modes;
+mod modules;
 mod queues;
 mod readings;
+#[path = "../e2e/frames/scenes.rs"]
+mod scenes;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{env, thread};
@@ -44,8 +48,31 @@ fn the_programs_load_and_forward_on_linux_6_12() {
     boot(Kernel::V6_12, scenes![modes::wires_and_802_11s_carry_traffic_and_give_readings]);
 }
 
-/// Plays every scene in one guest, even after one has failed.
+const DATA_PATH: &[Scene] = scenes![
+    modules::a_call_that_loses_the_race_for_a_module_succeeds,
+    cards::both_formats_cross_virtio_net_and_e1000e,
+    cards::merged_packets_are_right_wherever_they_go,
+    cards::the_dscp_shows_on_the_wire_and_a_mark_of_fq_codel_arrives,
+];
+
+#[test]
+#[ignore = "slow: a boot of its own"]
+fn cards_and_merged_packets_work_on_linux_6_1() {
+    play(Kernel::V6_1, true, DATA_PATH);
+}
+
+#[test]
+#[ignore = "slow: a boot of its own"]
+fn cards_and_merged_packets_work_on_linux_6_12() {
+    play(Kernel::V6_12, true, &DATA_PATH[1..]);
+}
+
 fn boot(kernel: Kernel, scenes: &[Scene]) {
+    play(kernel, false, scenes);
+}
+
+/// Plays every scene in one guest, even after one has failed.
+fn play(kernel: Kernel, has_cards: bool, scenes: &[Scene]) {
     if !vm::is_guest()
         && let Err(lack) = vm::check(kernel)
     {
@@ -53,7 +80,8 @@ fn boot(kernel: Kernel, scenes: &[Scene]) {
         return eprintln!("skipped: {lack:#}");
     }
     let test = thread::current().name().expect("a test's thread has its name").to_owned();
-    let failed = vm::run(kernel, &["--exact", &test, "--nocapture"], || {
+    let run = if has_cards { vm::run_with_cards } else { vm::run };
+    let failed = run(kernel, &["--exact", &test, "--nocapture", "--include-ignored"], || {
         let hwsim = Hwsim::load(RADIOS);
         let fails = |(name, scene): &&Scene| {
             println!("scene {name}");
