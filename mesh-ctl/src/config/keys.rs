@@ -76,7 +76,7 @@ const DAEMON_KEYS: &[DaemonKey] = &[
     key!(export.table, LIVE, "number",
         "A kernel routing table to fill with other nodes' prefixes."),
     key!(datapath, RESTART, "auto, xdp, tc",
-        "Where frames are relayed. `auto` uses native XDP wherever that is safe."),
+        "Where frames are relayed. `auto` uses TC, since XDP resets or slows most ports."),
     key!(gateway.uplink, RESTART, "interface name",
         "Makes this node a gateway, through that interface."),
     key!(gateway.probe, RESTART, "addresses",

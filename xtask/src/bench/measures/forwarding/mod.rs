@@ -9,7 +9,7 @@ pub mod xdp_rate;
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use mesh_lab::{Lab, Node};
+use mesh_lab::{Host, Lab, Node};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
@@ -25,7 +25,7 @@ struct Chain(Vec<Node>);
 
 impl Chain {
     /// `features` is what `ethtool -K` is told about both ends of each link.
-    fn new(lab: &Lab, subject: &str, links: usize, features: &str, datapath: &str) -> Self {
+    fn wire(lab: &Lab, links: usize, features: &str, datapath: &str) -> Self {
         let nodes = lab.numbered_nodes(links + 1);
         lab.wire_chain(&nodes);
         for node in &nodes {
@@ -34,9 +34,13 @@ impl Chain {
                 node.run(&format!("ethtool -K {interface} {features}"));
             }
         }
-        let chain = Self(nodes);
+        Self(nodes)
+    }
+
+    fn new(lab: &Lab, subject: &str, links: usize, features: &str, datapath: &str) -> Self {
+        let chain = Self::wire(lab, links, features, datapath);
         if subject == KERNEL {
-            chain.add_static_routes();
+            chain.add_static_routes(chain.last(), chain.first());
         } else {
             chain.0.iter().for_each(Node::start);
         }
@@ -44,7 +48,8 @@ impl Chain {
         chain
     }
 
-    fn add_static_routes(&self) {
+    /// `far` is at or behind the last node, and `near` the first.
+    fn add_static_routes(&self, far: &Host, near: &Host) {
         for node in &self.0 {
             node.enable_forwarding();
             for interface in node.interfaces() {
@@ -54,8 +59,8 @@ impl Chain {
         for pair in self.0.windows(2) {
             let (left, right) = (&pair[0], &pair[1]);
             let onward = left.interfaces().pop().expect("it has a wire");
-            left.ip(&format!("route add {} via {right} dev {onward} onlink", self.last()));
-            right.ip(&format!("route add {} via {left} dev wire0 onlink", self.first()));
+            left.ip(&format!("route add {far} via {right} dev {onward} onlink"));
+            right.ip(&format!("route add {near} via {left} dev wire0 onlink"));
         }
     }
 

@@ -1,5 +1,7 @@
 //! A node's programs and maps, taken over from its frozen daemon.
 
+use std::path::PathBuf;
+
 use aya::maps::{Array, HashMap, Map, MapData, MapInfo};
 use aya::programs::{
     ProgramInfo, SchedClassifier, TestRun, TestRunOptions, TestRunResult, Xdp, loaded_programs,
@@ -16,17 +18,24 @@ pub struct Pinned(pub Node);
 pub type Runner = Box<dyn Fn(&[u8], u32) -> TestRunResult>;
 
 impl Pinned {
-    pub fn new(lab: &Lab) -> Self {
+    pub fn new(lab: &Lab, is_released: bool) -> Self {
         let [node, other] = lab.nodes(["node", "other"]);
         lab.wire(&node, &other);
         node.configure("datapath", "xdp");
+        if is_released {
+            node.use_released();
+        }
         node.start();
         node.freeze();
         Self(node)
     }
 
+    fn pin(&self, name: &str) -> PathBuf {
+        self.0.pin_dir().join(format!("layout-{LAYOUT}/{name}"))
+    }
+
     fn map(&self, name: &str) -> MapData {
-        MapData::from_pin(self.0.pin_dir().join(format!("layout-{LAYOUT}/{name}"))).expect(name)
+        MapData::from_pin(self.pin(name)).expect(name)
     }
 
     pub fn set_link(&self, link: Link) {
@@ -52,8 +61,11 @@ impl Pinned {
         self.publish();
     }
 
-    /// Makes the programs drop their copies of the maps.
+    /// Makes the programs drop their copies of the maps. The released ones keep none.
     fn publish(&self) {
+        if !self.pin("SETTINGS").exists() {
+            return;
+        }
         let mut map: Array<_, [u8; size_of::<Settings>()]> =
             Array::try_from(Map::Array(self.map("SETTINGS"))).expect("an array");
         let settings: Settings = transmute!(map.get(&0, 0).expect("read the settings"));

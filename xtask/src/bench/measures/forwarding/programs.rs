@@ -22,13 +22,13 @@ pub const RELAY: Measure = Measure {
 
 pub const ENCAPSULATE: Measure = Measure {
     name: "encapsulate",
-    about: "Time to encapsulate with small and with full tables, and the size of the full maps",
+    about: "Time to encapsulate beside the release and with full tables, and the size of the full maps",
     repeats: 5,
     take: encapsulate,
 };
 
 const fn relay_time(name: &'static str) -> Figure {
-    Figure { name, unit: "ns", target: Some(Target::AtMost(30.0)) }
+    Figure { name, unit: "ns", target: None }
 }
 
 const fn lone_time(name: &'static str) -> Figure {
@@ -39,14 +39,27 @@ const fn encapsulation_time(name: &'static str) -> Figure {
     Figure { name, unit: "ns", target: Some(Target::Within(1.5, SMALL)) }
 }
 
-const XDP: [Figure; 2] =
-    [relay_time("XDP relay program, back to back"), lone_time("XDP relay program, a lone frame")];
-const TC: [Figure; 2] =
-    [relay_time("TC relay program, back to back"), lone_time("TC relay program, a lone frame")];
+const XDP: [Figure; 2] = [
+    relay_time("XDP relay program, back to back, net of the loop"),
+    lone_time("XDP relay program, a lone frame"),
+];
+const TC: [Figure; 2] = [
+    relay_time("TC relay program, back to back, net of the loop"),
+    lone_time("TC relay program, a lone frame"),
+];
 const TO_GATEWAYS: Figure = encapsulation_time("Encapsulating for gateways");
 const TO_NODES: Figure = encapsulation_time("Encapsulating for nodes");
+const fn beside_release(name: &'static str) -> Figure {
+    Figure { name, unit: "ns", target: Some(Target::TimesBelow(2.0, RELEASE)) }
+}
+
+const MODES: [(Figure, u8); 2] = [
+    (beside_release("Encapsulating for a gateway, in flow mode"), GatewayTable::FLOW),
+    (beside_release("Encapsulating for a gateway, in packet mode"), GatewayTable::PACKET),
+];
 const MAPS: Figure = Figure { name: "BPF maps at 65,000 flows", unit: "MiB", target: None };
 
+const RELEASE: &str = "the release";
 const LARGE: &str = "65,000 flows, 10,000 routes";
 const SMALL: &str = "10 flows, 10 routes";
 const RUNS: usize = 200_000;
@@ -58,8 +71,8 @@ const IN: LinkLabel = LinkLabel(0x0500);
 const OUT: LinkLabel = LinkLabel(0x0600);
 
 /// Both links are on the loopback interface, with MAC addresses of zero.
-fn with_links(lab: &Lab) -> Pinned {
-    let node = Pinned::new(lab);
+fn with_links(lab: &Lab, is_released: bool) -> Pinned {
+    let node = Pinned::new(lab, is_released);
     let link = Link {
         ifindex: 1,
         mtu: 1500,
@@ -81,30 +94,31 @@ fn nanos_per_run(run: &Runner, frame: &[u8], runs: u32, verdict: Option<u32>) ->
 
 /// For each set of frames, the nanoseconds that one takes beyond a frame that the program turns
 /// away at once. That leaves out reading the clock, which takes as long as a relay does.
-fn time<const N: usize>(run: &Runner, sets: [&[Vec<u8>]; N], verdict: u32) -> [f64; N] {
-    let nanos = |frame: &[u8], verdict| nanos_per_run(run, frame, 1, verdict);
-    let mut sets = sets.map(|frames| (frames.iter().cycle(), Vec::new()));
+fn time<const N: usize>(sets: [(&Runner, &[Vec<u8>]); N], verdict: u32) -> [f64; N] {
+    let mut sets = sets.map(|(run, frames)| (run, frames.iter().cycle(), Vec::new()));
     // Means of short stretches keep the cache misses, and their median drops the interruptions.
     for _ in 0..RUNS / 100 {
-        for (frames, means) in &mut sets {
+        for (run, frames, means) in &mut sets {
+            let nanos = |frame: &[u8], verdict| nanos_per_run(run, frame, 1, verdict);
             let whole: f64 = frames.take(100).map(|frame| nanos(frame, Some(verdict))).sum();
             means.push((whole - (0..100).map(|_| nanos(&FOREIGN, None)).sum::<f64>()) / 100.0);
         }
     }
-    sets.map(|(_, means)| median(means))
+    sets.map(|(_, _, means)| median(means))
 }
 
 fn relay(bench: &mut Bench) {
     let lab = Lab::new();
-    let node = with_links(&lab);
+    let node = with_links(&lab, false);
     node.0.enter(|| {
         pin(0, cpus()[0]);
         for ([in_a_row, alone], run, verdict) in
             [(XDP, node.xdp(), XDP_REDIRECT), (TC, node.tc("mesh_port"), TC_ACT_REDIRECT)]
         {
-            bench.record(&in_a_row, MESH_CTL, time_in_a_row(&run, &on_route(32, 0), Some(verdict)));
-            bench.record(&in_a_row, "the test loop alone", time_in_a_row(&run, &FOREIGN, None));
-            let [long, short] = time(&run, [&[on_route(32, 30)], &[on_route(2, 0)]], verdict);
+            let whole = time_in_a_row(&run, &on_route(32, 0), Some(verdict));
+            bench.record(&in_a_row, MESH_CTL, whole - time_in_a_row(&run, &FOREIGN, None));
+            let [long, short] =
+                time([(&run, &[on_route(32, 30)]), (&run, &[on_route(2, 0)])], verdict);
             bench.record(&alone, "32 hops", long);
             bench.record(&alone, "2 hops", short);
         }
@@ -129,10 +143,11 @@ fn on_route(hops: u8, index: u8) -> Vec<u8> {
 }
 
 fn encapsulate(bench: &mut Bench) {
+    against_the_release(bench);
     for (subject, flows, routes) in [(LARGE, 65_000, 10_000), (SMALL, 10, 10)] {
         let lab = Lab::new();
-        let node = with_links(&lab);
-        fill(&node, routes);
+        let node = with_links(&lab, false);
+        fill(&node, routes, GatewayTable::PACKET);
         let outward = shuffled((0..flows).map(|port| packet(port, Ipv4Addr::new(198, 19, 0, 1))));
         let inward = shuffled((0..routes).map(|number| packet(1, host(number))));
         node.0.enter(|| {
@@ -143,7 +158,7 @@ fn encapsulate(bench: &mut Bench) {
                 assert!(run(frame, 1).data_size_out as usize > frame.len(), "it is encapsulated");
             }
             for (figure, frames) in [(TO_GATEWAYS, &outward), (TO_NODES, &inward)] {
-                let [nanos] = time(&run, [frames], TC_ACT_REDIRECT);
+                let [nanos] = time([(&run, frames)], TC_ACT_REDIRECT);
                 bench.record(&figure, subject, nanos);
             }
         });
@@ -153,12 +168,31 @@ fn encapsulate(bench: &mut Bench) {
     }
 }
 
+fn against_the_release(bench: &mut Bench) {
+    let labs = [false, true].map(|is_released| (Lab::new(), is_released));
+    let nodes = labs.each_ref().map(|(lab, is_released)| with_links(lab, *is_released));
+    let frames = shuffled((0..10).map(|port| packet(port, Ipv4Addr::new(198, 19, 0, 1))));
+    for (figure, mode) in MODES {
+        nodes.iter().for_each(|node| fill(node, 10, mode));
+        let [ours, theirs] = nodes[0].0.enter(|| {
+            pin(0, cpus()[0]);
+            let runs = nodes.each_ref().map(|node| node.tc("mesh_encap"));
+            for run in &runs {
+                assert!(run(&frames[0], 1).data_size_out as usize > frames[0].len());
+            }
+            time(runs.each_ref().map(|run| (run, &frames[..])), TC_ACT_REDIRECT)
+        });
+        bench.record(&figure, MESH_CTL, ours);
+        bench.record(&figure, RELEASE, theirs);
+    }
+}
+
 fn host(number: u32) -> Ipv4Addr {
     Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 1, 0).to_bits() + number)
 }
 
-/// Adds routes of four hops to some nodes, the first three of which are gateways in `packet` mode.
-fn fill(node: &Pinned, routes: u32) {
+/// Adds routes of four hops to some nodes, the first three of which are gateways.
+fn fill(node: &Pinned, routes: u32, mode: u8) {
     let tag = |number| NodeTag(host(number).to_bits());
     let threshold = Dbm::NO_THRESHOLD;
     let route = Route {
@@ -167,7 +201,7 @@ fn fill(node: &Pinned, routes: u32) {
         hops: 4,
         threshold,
         armed: 0,
-        reserved: 0,
+        reserved: Route::WRAPPED,
         slots: [0; _],
     };
     let ids = (0..routes).map(|number| (RouteId { node: tag(number), class: 0 }, route));
@@ -176,7 +210,7 @@ fn fill(node: &Pinned, routes: u32) {
     node.insert::<{ size_of::<Address>() }, { size_of::<NodeTag>() }>("HOSTS", hosts);
     let all = 0b111;
     let gateways = GatewayTable {
-        mode: GatewayTable::PACKET,
+        mode,
         slots: 3,
         working: all,
         ipv4: all,

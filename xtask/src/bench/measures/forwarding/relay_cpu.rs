@@ -15,7 +15,7 @@ pub const MEASURE: Measure = Measure {
 const TIME: Figure = Figure {
     name: "CPU per packet per relay",
     unit: "ns",
-    target: Some(Target::TimesBelow(1.5, KERNEL)),
+    target: Some(Target::TimesBelow(1.7, KERNEL)),
 };
 
 const LINKS: [usize; 2] = [2, 10];

@@ -31,8 +31,9 @@ fn take(bench: &mut Bench) {
     let [shared, own, ..] = cpus()[..] else { return bench.skip("xdp-rate: it needs two cores") };
     for subject in SUBJECTS {
         let lab = Lab::new();
-        // The relay under test is the second. Like a NIC, the first hands it frames in batches.
-        let chain = Chain::new(&lab, subject, 3, "tso off gro on", "xdp");
+        // The relay under test is the second. Like a NIC, the first hands it frames in batches,
+        // with their checksums finished.
+        let chain = Chain::new(&lab, subject, 3, "tx off gro on", "xdp");
         let [_, relay, _] = [(1, shared), (2, own), (3, shared)].map(|(node, cpu)| {
             let thread = receive_in_thread(&chain.0[node]);
             pin(thread, cpu);
