@@ -63,6 +63,7 @@ pub fn enter(work: &mut Work, key: impl Fn(&Work) -> &FlowKey) -> Option<&'stati
     work.new_flow.gateway = work.gateways.nodes[work.slot()];
     work.new_flow.last_seen_ms = kernel::now_ms();
     // It fails if the flow has an entry or the table is full, which the lookup tells apart.
+    #[expect(clippy::needless_borrows_for_generic_args, reason = "a copy would call `memcpy`")]
     let _ = FLOWS.insert(key(work), &work.new_flow, BPF_NOEXIST.into());
     FLOWS.entry(key(work))
 }
