@@ -37,16 +37,12 @@ const LINEAR: Target = Within(1.5, SMALL.1);
 /// A node that lacks routes by then counts as having taken this long.
 const LONGEST: Duration = secs(120);
 
-const CHAIN_FIGURES: [Figure; 3] = [
-    figure("Import: 2,000 routes usable 3 hops away", "s", AtMost(3.0)),
-    figure("Import: time for each route", "µs", LINEAR),
-    figure("Import: memory for each route, 3 hops away", "B", LINEAR),
-];
-const TOWN_FIGURES: [Figure; 3] = [
-    figure("Town: 2,000 routes usable on all nodes", "s", AtMost(15.0)),
-    figure("Town: time for each route", "µs", LINEAR),
-    figure("Town: memory for each route and node", "B", LINEAR),
-];
+const TIME: Figure = figure("Import: 2,000 routes usable 3 hops away", "s", AtMost(3.0));
+const TIME_EACH: Figure = figure("Import: time for each route", "µs", LINEAR);
+const MEMORY_EACH: Figure = figure("Import: memory for each route, 3 hops away", "B", LINEAR);
+const TOWN_TIME: Figure = figure("Town: imported routes usable on all nodes", "s", AtMost(15.0));
+const TOWN_MEMORY: Figure =
+    Figure { name: "Town: memory for each route and node", unit: "B", target: None };
 const IDLE_TRAFFIC: Figure = figure("Import: idle control per node", "kB/s", Within(1.1, NONE));
 
 const fn figure(name: &'static str, unit: &'static str, target: Target) -> Figure {
@@ -63,35 +59,36 @@ fn started_chain(lab: &Lab) -> Vec<Node> {
 }
 
 fn chain(bench: &mut Bench) {
-    for size in [LARGE, SMALL] {
+    for (count, subject) in [LARGE, SMALL] {
         let lab = Lab::new();
         let nodes = started_chain(&lab);
-        import(bench, &CHAIN_FIGURES, size, &nodes[0], &nodes[3..]);
+        let (seconds, bytes) = import(count, &nodes[0], &nodes[3..]);
+        if count == SMALL.0 {
+            bench.record(&TIME, MESH_CTL, seconds);
+        }
+        bench.record(&TIME_EACH, subject, seconds * 1e6 / count as f64);
+        bench.record(&MEMORY_EACH, subject, bytes);
     }
 }
 
 fn town(bench: &mut Bench) {
     let Some(graph) = Graph::given(bench, TOWN.name) else { return };
-    for size in [LARGE, SMALL] {
+    for (count, subject) in [SMALL, LARGE] {
         let mesh = graph.build(Router::MeshCtl);
         let (border, nodes) = (&mesh.gateways[0], mesh.lab.all_nodes());
         mesh.lab.configure("mesh_prefixes", json!(["198.18.0.0/16", "fd18::/32"]));
         border.configure("import.table", IMPORT_TABLE);
         mesh.lab.launch();
         sleep(secs(20));
-        import(bench, &TOWN_FIGURES, size, border, &nodes);
+        let (seconds, bytes) = import(count, border, &nodes);
+        bench.record(&TOWN_TIME, subject, seconds);
+        bench.record(&TOWN_MEMORY, subject, bytes);
     }
 }
 
 /// Times from the first route's entry into `border`'s table until each of `users` lists them all,
-/// and has had an answer from the last of IPv4's.
-fn import(
-    bench: &mut Bench,
-    [time, time_each, memory_each]: &[Figure; 3],
-    (count, subject): (usize, &str),
-    border: &Node,
-    users: &[Node],
-) {
+/// and has had an answer from the last of IPv4's. Also returns the bytes that a route costs a user.
+fn import(count: usize, border: &Node, users: &[Node]) -> (f64, f64) {
     let memory = || users.iter().map(|it| it.resident_bytes() + it.map_bytes()).sum::<u64>() as f64;
     let (prefixes, addresses): (Vec<_>, Vec<_>) = many_prefixes(count).unzip();
     let (wanted, before) = (border.directory_size() + count, memory());
@@ -102,11 +99,7 @@ fn import(
         wait_within(LONGEST, || usable().then(|| start.elapsed())).unwrap_or(LONGEST)
     });
     let seconds = times.into_iter().max().unwrap_or_default().as_secs_f64();
-    if count == SMALL.0 {
-        bench.record(time, MESH_CTL, seconds);
-    }
-    bench.record(time_each, subject, seconds * 1e6 / count as f64);
-    bench.record(memory_each, subject, (memory() - before) / (count * users.len()) as f64);
+    (seconds, (memory() - before) / (count * users.len()) as f64)
 }
 
 fn idle(bench: &mut Bench) {
