@@ -26,7 +26,7 @@ pub fn a_call_that_loses_the_race_for_a_module_succeeds(_: &Hwsim) {
                     outcome => Err((lost.fetch_add(1, Ordering::Relaxed), outcome.stderr)),
                 };
                 scope.spawn(move || {
-                    thread::sleep(Duration::from_micros(turn * round * 300));
+                    thread::sleep(Duration::from_micros(turn * (round % 16) * 300));
                     modules::retry(add).unwrap();
                 });
             }
