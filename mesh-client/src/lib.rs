@@ -27,7 +27,7 @@ mod uplink;
 pub use answers::{Applied, Event, Flow, Interface, NamedPrefix, Setting, Status, Topology};
 pub use client::{Client, Error};
 pub use mesh_proto::{NodeId, view};
-pub use policy::{Policy, PolicyStatus};
+pub use policy::{Policy, PolicyStatus, Steered};
 pub use protocol::{
     Code, LinkReport, LinkSelector, MAX_REQUEST_LEN, Refusal, Reply, Request, VERSION,
 };

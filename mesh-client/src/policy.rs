@@ -14,6 +14,8 @@ pub struct Policy {
     pub name: String,
     #[serde(default, rename = "match")]
     pub matches: BTreeMap<String, serde_json::Value>,
+    /// Empty if the policy only names a gateway.
+    #[serde(default)]
     pub rule: String,
     /// `best` or `reject`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -29,6 +31,16 @@ pub struct PolicyStatus {
     pub tx_bytes: u64,
     #[serde(flatten)]
     pub state: PolicyState,
+}
+
+/// A [`Policy`] or a [`PolicyStatus`], with the gateway that the policy names.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Steered<T> {
+    #[serde(flatten)]
+    pub policy: T,
+    /// Its address or name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<String>,
 }
 
 impl Client {

@@ -47,6 +47,12 @@ pub enum Request {
         #[serde(default)]
         first: bool,
     },
+    /// As [`Self::PolicyAdd`]. A daemon that would ignore the gateway refuses this command.
+    PolicySteer {
+        policy: crate::Steered<crate::Policy>,
+        #[serde(default)]
+        first: bool,
+    },
     /// [`Applied`](crate::Applied).
     PolicyRemove { name: String },
     /// A list of [`TraceHop`](crate::view::TraceHop), which is empty if there is no route.
@@ -128,9 +134,23 @@ impl Request {
     pub fn from_line(line: &[u8]) -> Result<Self, Refusal> {
         #[derive(Deserialize)]
         struct Anything {}
+        #[derive(Deserialize)]
+        struct Adding {
+            policy: crate::Steered<crate::Policy>,
+        }
         let malformed = |error| Refusal::new(Code::Malformed, format!("bad request: {error}"));
         match serde_json::from_slice::<Versioned<Anything>>(line).map_err(malformed)?.version {
-            VERSION => serde_json::from_slice(line).map_err(malformed),
+            VERSION => match serde_json::from_slice(line).map_err(malformed)? {
+                // It takes a policy as the config does, gateway and all.
+                Self::PolicyAdd { policy, first } => {
+                    let whole: Adding = serde_json::from_slice(line).map_err(malformed)?;
+                    Ok(match whole.policy.gateway {
+                        Some(_) => Self::PolicySteer { policy: whole.policy, first },
+                        None => Self::PolicyAdd { policy, first },
+                    })
+                }
+                request => Ok(request),
+            },
             other => Err(Refusal::new(
                 Code::Version,
                 format!("the daemon speaks version {VERSION}, not {other}; upgrade and restart it"),

@@ -18,7 +18,7 @@ use std::io;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ipnet::IpNet;
@@ -175,11 +175,22 @@ impl Datapath {
     }
 
     /// Sprays what comes from outside for `user` over up to four gateways, by weight. This one may
-    /// be among them. An empty list ends it.
-    pub fn set_reply_shares(&mut self, user: NodeTag, weights: &[(NodeTag, u32)]) -> Result<()> {
-        self.tables.replies.set(user, weights)?;
+    /// be among them. An empty list ends it. `pause` is as for [`Self::set_spray_pause`].
+    pub fn set_reply_shares(
+        &mut self,
+        user: NodeTag,
+        weights: &[(NodeTag, u32)],
+        pause: Option<Duration>,
+    ) -> Result<()> {
+        self.tables.replies.set(user, weights, pause.unwrap_or_default().as_millis() as u32)?;
         let sprays = !self.tables.replies.users.is_empty();
         self.tables.settings.change(|settings| settings.sprays_replies = sprays.into())
+    }
+
+    /// If a sprayed flow's designated gateway has had no packet for this long, it gets the next.
+    pub fn set_spray_pause(&mut self, pause: Option<Duration>) -> Result<()> {
+        let pause_ms = pause.unwrap_or_default().as_millis() as u32;
+        self.tables.settings.change(|settings| settings.spray_pause_ms = pause_ms)
     }
 
     /// The nodes whose replies are sprayed, by this daemon's word or an earlier one's.

@@ -65,8 +65,12 @@ fn spray(work: &mut Work, flow: &Flow) {
         return;
     }
     work.option = Spray::new(flow.gateway, 0);
+    let own = designated & table.weighted;
     let fits = work.segments.largest <= MAX_SPRAYED_LEN;
-    work.among = if fits { others | designated & table.weighted } else { designated };
+    work.among = if fits { others | own } else { designated };
+    if own != 0 && turns::has_paused(work, flow.sequence, work.settings.spray_pause_ms) {
+        work.among = own;
+    }
     turns::pick_richest(work, &flow.tokens, turns::by_size);
 }
 
@@ -76,7 +80,8 @@ fn spray(work: &mut Work, flow: &Flow) {
 pub fn charge(work: &mut Work, flow: &mut Flow, is_sent: bool) -> Result<(), DropReason> {
     kernel::exclusively(work.hash, || {
         work.option.sequence = (flow.sequence as u16).into();
-        flow.sequence = flow.sequence.wrapping_add(is_sent.into());
+        flow.sequence =
+            turns::advanced(work, flow.sequence, is_sent.into(), work.slot == flow.slot);
         turns::settle(work, &mut flow.tokens, turns::by_size);
     })
 }

@@ -405,6 +405,12 @@ pub fn send_in(ifindex: u32) -> i8 {
     call!(bpf_redirect(ifindex, BPF_F_INGRESS.into())) as i8
 }
 
+/// The monotonic clock in units of about a millisecond. It wraps, and is slower than [`now_ms`].
+#[inline(always)]
+pub fn exact_ms() -> u16 {
+    (call!(bpf_ktime_get_ns()) >> 20) as u16
+}
+
 /// The monotonic clock as of the last tick, in milliseconds. It wraps.
 #[inline(always)]
 pub fn now_ms() -> u32 {

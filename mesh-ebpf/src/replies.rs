@@ -34,16 +34,18 @@ pub fn take_turn(work: &mut Work, shares: &ReplyShares) -> Result<(), DropReason
         REPLY_FLOWS.entry(&work.hash)
     });
     let flow = flow.ok_or(DropReason::Internal)?;
+    let has_paused = turns::has_paused(work, flow.sequence, shares.pause_ms);
     let fits = work.segments.largest <= MAX_SPRAYED_LEN;
-    work.among = if fits { shares.lanes as Slots } else { 0 };
+    work.among = if fits && !has_paused { shares.lanes as Slots } else { 0 };
     let earnings =
         |work: &Work, lane: usize| u32::from(shares.shares[lane]) * reload(&work.segments.largest);
     kernel::exclusively(work.hash, || {
         work.ticket =
             work.ticket.for_reply(Ticket::NUMBERED, work.local.node, flow.sequence as u16);
-        flow.sequence = flow.sequence.wrapping_add(1);
         turns::pick_richest(work, &flow.tokens, earnings);
         turns::settle(work, &mut flow.tokens, earnings);
+        let is_own = carrier(work, shares) == work.local.node;
+        flow.sequence = turns::advanced(work, flow.sequence, 1, is_own);
     })
 }
 

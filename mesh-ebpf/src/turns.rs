@@ -3,7 +3,7 @@
 
 use mesh_common::maps::GATEWAY_SLOTS;
 
-use crate::kernel::{reload, save};
+use crate::kernel::{self, reload, save};
 use crate::work::{Slots, Work};
 
 /// Those of `able` that should get new flows.
@@ -80,6 +80,24 @@ pub fn settle<const N: usize>(
     });
     let winner = &mut tokens[work.slot() % N];
     *winner = winner.wrapping_sub(reload(&work.score) as i32);
+}
+
+/// Whether a flow's designated gateway has had no packet for `pause_ms`, and so must take this one.
+/// Those that follow by a shorter path then wait for it, and the sender sees one delay.
+#[inline(always)]
+pub fn has_paused(work: &mut Work, sequence: u32, pause_ms: u32) -> bool {
+    if pause_ms == 0 {
+        return false;
+    }
+    work.placed_ms = kernel::exact_ms();
+    u32::from(work.placed_ms.wrapping_sub((sequence >> 16) as u16)) >= pause_ms
+}
+
+/// A flow's [`sequence`](mesh_common::maps::Flow::sequence) after `sent` more packets.
+#[inline(always)]
+pub fn advanced(work: &Work, sequence: u32, sent: u32, by_designated: bool) -> u32 {
+    let time = if by_designated { u32::from(reload(&work.placed_ms)) } else { sequence >> 16 };
+    time << 16 | sequence.wrapping_add(sent) & 0xFFFF
 }
 
 /// What a gateway earns by a new flow or client.

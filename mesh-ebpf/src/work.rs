@@ -56,6 +56,8 @@ pub struct Work {
     pub score: u32,
     /// The chosen gateway.
     pub slot: u8,
+    /// When a sprayed packet was placed, if its flow's pauses are watched.
+    pub placed_ms: u16,
 
     /// The copies below are good while its epoch stays.
     pub settings: Settings,

@@ -55,6 +55,9 @@ pub struct Settings {
     pub delivery_mark: u32,
     /// The interface that cuts packets up, finishes their checksums and gives them back.
     pub cutter: u32,
+    /// A sprayed flow's designated gateway takes its next packet after this long without one.
+    /// Zero is never.
+    pub spray_pause_ms: u32,
 }
 
 /// A running count.

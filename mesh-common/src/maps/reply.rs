@@ -18,6 +18,8 @@ pub struct ReplyShares {
     pub shares: [u16; REPLY_LANES],
     /// One bit for each lane in use.
     pub lanes: u32,
+    /// As [`Settings::spray_pause_ms`](super::Settings::spray_pause_ms).
+    pub pause_ms: u32,
 }
 
 /// What is kept of one flow's replies.
@@ -25,6 +27,6 @@ pub struct ReplyShares {
 #[repr(C)]
 pub struct ReplyFlow {
     pub tokens: [i32; REPLY_LANES],
-    /// The number of the next packet.
+    /// As [`Flow::sequence`](super::Flow::sequence).
     pub sequence: u32,
 }

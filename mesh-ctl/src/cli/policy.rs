@@ -2,7 +2,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use clap::builder::PossibleValuesParser;
-use mesh_client::{Applied, Policy, PolicyStatus, Request};
+use mesh_client::{Applied, Policy, PolicyStatus, Request, Steered};
 use mesh_proto::settings::text;
 
 use super::ask;
@@ -37,8 +37,11 @@ pub struct Add {
     /// A name for it
     name: String,
     /// The rule that its routes must fit
-    #[arg(long, value_parser = rule)]
-    rule: String,
+    #[arg(long, value_parser = rule, required_unless_present = "gateway")]
+    rule: Option<String>,
+    /// The gateway for its new flows, by address or name
+    #[arg(long, value_name = "NODE")]
+    gateway: Option<String>,
     /// Match tcp, udp, icmp, icmpv6 or a protocol number
     #[arg(long)]
     protocol: Option<Protocol>,
@@ -57,7 +60,7 @@ pub struct Add {
     /// Match packets to this address or network
     #[arg(long, value_name = "NETWORK")]
     destination: Option<Network>,
-    /// What its traffic does while no route fits [default: best]
+    /// What its traffic does while no route fits or its gateway is down [default: best]
     #[arg(long, ignore_case = true, value_parser = PossibleValuesParser::new(["best", "reject"]))]
     fallback: Option<String>,
     /// Match it before the other policies instead of after them
@@ -74,7 +77,7 @@ impl Args {
         match self {
             Self::Add(add) => add.run(socket),
             Self::List(format) => {
-                let policies: Vec<PolicyStatus> = ask(socket, Request::PolicyList)?;
+                let policies: Vec<Steered<PolicyStatus>> = ask(socket, Request::PolicyList)?;
                 format.show(&policies, |policies| table(policies))
             }
             Self::Remove { name } => {
@@ -90,14 +93,22 @@ impl Add {
         let Self { name, rule, protocol, port, dscp, mark, source, destination, .. } = self;
         let matches = Match { protocol, port, dscp, mark, source, destination };
         let matches = serde_json::from_value(serde_json::to_value(matches)?)?;
-        let policy = Policy { name, matches, rule, fallback: self.fallback };
-        ask::<Applied>(socket, Request::PolicyAdd { policy, first: self.first })?;
+        let policy =
+            Policy { name, matches, rule: rule.unwrap_or_default(), fallback: self.fallback };
+        let (gateway, first) = (self.gateway, self.first);
+        let request = match gateway {
+            Some(_) => Request::PolicySteer { policy: Steered { policy, gateway }, first },
+            None => Request::PolicyAdd { policy, first },
+        };
+        ask::<Applied>(socket, request)?;
         print("Added, until the next reload or restart. To keep it, put it in the config.")
     }
 }
 
-fn table(policies: &[PolicyStatus]) -> Table {
-    let row = |PolicyStatus { policy, tx_packets, state, .. }: &PolicyStatus| {
+fn table(policies: &[Steered<PolicyStatus>]) -> Table {
+    let row = |Steered { policy, gateway }: &Steered<PolicyStatus>| {
+        let PolicyStatus { policy, tx_packets, state, .. } = policy;
+        let by = gateway.as_ref().map(|gateway| format!(" by gateway {gateway}"));
         let term = |(key, value)| format!("{key}={value}").replace('"', "");
         let matches: Vec<_> = policy.matches.iter().map(term).collect();
         [
@@ -106,7 +117,7 @@ fn table(policies: &[PolicyStatus]) -> Table {
             policy.fallback.clone().unwrap_or_default(),
             count(*tx_packets),
             format!("{} of {}", state.destinations - state.unfit, state.destinations),
-            policy.rule.clone(),
+            (policy.rule.clone() + &by.unwrap_or_default()).trim_start().into(),
         ]
     };
     let headings = ["NAME", "MATCH", "FALLBACK", ">PACKETS", ">NODES THAT FIT", "RULE"];

@@ -5,7 +5,7 @@ use mesh_proto::settings::{self, Setting, text};
 use serde_json::{Value as Json, json};
 
 use super::values::{Field, Listen};
-use super::{Config, Gateway};
+use super::{Config, Gateway, Ports};
 
 /// A key of the config.
 #[derive(Clone, Copy)]
@@ -111,10 +111,25 @@ const DAEMON_KEYS: &[DaemonKey] = &[
         "Where other gateways reach this one in `packet` mode. Without it, the uplink's is used."),
     key!(flow_table_size, RESTART, "16 to 4194304",
         "The most flows to the outside whose gateway is remembered."),
+    DaemonKey {
+        name: "multipath.sticky_ports",
+        live: LIVE,
+        takes: "ports and ranges, all",
+        doc: "All of a client's connections to these ports take one gateway. `[]` is none.",
+        get: |config| match config.sticky_ports[..] {
+            [Ports::ALL] => json!("all"),
+            _ => config.sticky_ports.show(),
+        },
+        set: |config, node| {
+            let is_all = node.text().is_ok_and(|it| text::same_word(it, "all"));
+            config.sticky_ports = if is_all { vec![Ports::ALL] } else { Field::read(node)? };
+            Ok(())
+        },
+    },
     key!(battery_file, LIVE, "path",
         "A file that holds the battery level, from 0 to 100. Without it, the kernel's figure is used."),
     key!(policies, LIVE, "policies",
-        "Traffic that takes its route by a rule. The first match wins."),
+        "Traffic that takes its route by a rule, or a gateway that it names. The first match wins."),
     key!(rule_variables, LIVE, "names with numbers",
         "Numbers that rules can use by name."),
     DaemonKey {

@@ -15,19 +15,24 @@ use super::{Config, values};
 pub const MAX_POLICIES: usize = 16;
 const MAX_NAME: usize = 32;
 
-/// Binds traffic to a rule.
+/// Binds traffic to a rule, a gateway or both.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Policy {
     pub name: String,
     #[serde(default, rename = "match")]
     pub matches: Match,
+    /// Empty if it only names a gateway.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub rule: String,
+    /// The address or name of the gateway for its new flows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<String>,
     #[serde(default)]
     pub fallback: Fallback,
 }
 
-/// What becomes of a policy's traffic while no route fits its rule.
+/// What becomes of a policy's traffic while no route fits its rule, or its gateway does not work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Fallback {
@@ -98,6 +103,10 @@ impl fmt::Display for Protocol {
 pub struct Ports {
     pub first: u16,
     pub last: u16,
+}
+
+impl Ports {
+    pub(super) const ALL: Self = Self { first: 1, last: u16::MAX };
 }
 
 impl FromStr for Ports {
@@ -193,7 +202,7 @@ pub fn check(config: &Config) -> Result<(), Flaw> {
     }
     let policies = &config.policies;
     require(policies.len() <= MAX_POLICIES, "policies", format!("there are over {MAX_POLICIES}"))?;
-    for (index, Policy { name, matches, rule, .. }) in policies.iter().enumerate() {
+    for (index, Policy { name, matches, rule, gateway, .. }) in policies.iter().enumerate() {
         let at = |key: &str| format!("policies.{index}.{key}");
         let allowed = |c: char| c.is_alphanumeric() || "-_. ".contains(c);
         let plain = (1..=MAX_NAME).contains(&name.chars().count()) && name.chars().all(allowed);
@@ -207,6 +216,20 @@ pub fn check(config: &Config) -> Result<(), Flaw> {
         let same = families.is_none_or(|(a, b)| a.0.addr().is_ipv4() == b.0.addr().is_ipv4());
         require(same, at("match.destination"), "no packet has one IPv4 and one IPv6 address")?;
         require(matches.mark != Some(0), at("match.mark"), "0 is the mark of unmarked packets")?;
+        if let Some(gateway) = gateway {
+            let is_plain =
+                !gateway.is_empty() && !gateway.contains(|c: char| c.is_control() || c == '/');
+            let cause = format!("{} is not a node's address or name", quoted(gateway));
+            require(is_plain, at("gateway"), cause)?;
+            if rule.is_empty() {
+                continue;
+            }
+        }
+        require(
+            !rule.is_empty(),
+            format!("policies.{index}"),
+            "give a `rule`, a `gateway` or both",
+        )?;
         Rule::parse(rule, &config.rule_variables)
             .map_err(|e| Flaw::new(at("rule"), e.to_string()))?;
     }

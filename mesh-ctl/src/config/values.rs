@@ -12,7 +12,7 @@ use mesh_proto::settings::text::{self, quoted};
 use serde::{Serialize, Serializer};
 use serde_json::{Value as Json, json};
 
-use super::{Auth, Datapath, Interface, Policy};
+use super::{Auth, Datapath, Interface, Policy, Ports};
 
 /// The type of a key's value. What `show` gives, `read` takes back.
 pub trait Field: Sized + Serialize {
@@ -33,7 +33,7 @@ macro_rules! read_by_serde {
     )*};
 }
 
-read_by_serde!(bool, u32, String, PathBuf, Auth, Datapath, Policy, BTreeMap<String, f64>);
+read_by_serde!(bool, u32, String, PathBuf, Auth, Datapath, Policy, Ports, BTreeMap<String, f64>);
 
 impl<T: Field> Field for Vec<T> {
     fn read(node: &Node) -> Result<Self, Fault> {

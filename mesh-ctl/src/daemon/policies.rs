@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use mesh_client::{Applied, PolicyStatus};
+use mesh_client::{Applied, PolicyStatus, Steered};
 use mesh_common::header::MAX_HOPS;
 use mesh_proto::NodeId;
 use mesh_proto::rule::Rule;
 use mesh_proto::settings::text::quoted;
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{Daemon, Handle};
@@ -24,9 +25,13 @@ pub async fn tend(handle: Handle) {
             level.iter().flatten().for_each(|level| daemon.node.set_battery(*level));
             let words = |fault| format!("The battery level stays as it last was: {fault:#}");
             daemon.problems.set("battery", level.err().map(words));
-            if daemon.policies.expire_marks(daemon.now(), &daemon.datapath) {
+            if daemon.policies.expire_marks(daemon.now(), &daemon.datapath)
+                | daemon.policies.find_gateways(daemon.store.config(), &daemon.node)
+            {
                 daemon.apply_policies();
             }
+            let absent = daemon.policies.absent_gateways(daemon.config(), &daemon.node);
+            daemon.problems.set("policies' gateways", absent);
         });
         tokio::time::sleep(TICK).await;
     }
@@ -49,7 +54,15 @@ impl Daemon {
         self.policies.list(self.config(), &self.datapath, &self.node)
     }
 
-    pub fn policy_add(&mut self, policy: &mesh_client::Policy, first: bool) -> Result<Applied> {
+    pub(super) fn steered_policies(&self) -> Result<Vec<Steered<PolicyStatus>>> {
+        let steered = |policy: PolicyStatus| {
+            let own = self.config().policies.iter().find(|it| it.name == policy.policy.name);
+            Steered { gateway: own.and_then(|it| it.gateway.clone()), policy }
+        };
+        Ok(self.policy_list()?.into_iter().map(steered).collect())
+    }
+
+    pub fn policy_add(&mut self, policy: &impl Serialize, first: bool) -> Result<Applied> {
         let mut policies: Vec<Value> = self.config().policies.iter().map(|it| json!(it)).collect();
         policies.insert(if first { 0 } else { policies.len() }, json!(policy));
         self.set("policies", &json!(policies).to_string())

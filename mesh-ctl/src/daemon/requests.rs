@@ -54,8 +54,9 @@ impl Daemon {
             Request::Set { key, value } => result(&self.set(&key, &value)?),
             Request::Reload => result(&self.reload()?),
             Request::Events => return Ok(Work::Done(Answer::Events(self.journal.subscribe()))),
-            Request::PolicyList => result(&self.policy_list()?),
+            Request::PolicyList => result(&self.steered_policies()?),
             Request::PolicyAdd { policy, first } => result(&self.policy_add(&policy, first)?),
+            Request::PolicySteer { policy, first } => result(&self.policy_add(&policy, first)?),
             Request::PolicyRemove { name } => result(&self.policy_remove(&name)?),
             Request::RouteMark { rule, path } => result(&self.route_mark(rule, path)?),
             Request::RouteGet { address, rule: Some(rule) } => {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use mesh_client::UplinkStatus;
+use mesh_proto::view::Prefix;
 use mesh_proto::{Bitrate, Detour, Families, Family, MAX_SOURCE_PREFIXES, Node, Time, Uplink};
 
 use super::health::Health;
@@ -260,15 +261,10 @@ impl Watch {
     /// Names the announced networks that share addresses with the uplink's subnets.
     pub fn overlap(&self, node: &Node) -> Option<String> {
         let shadowed = Some(self.shadowed()).filter(|subnets| !subnets.is_empty())?;
-        let others = node.routes().into_iter().filter_map(|route| {
-            let host = || route.destination.parse::<IpAddr>().map(IpNet::from);
-            Some((route.destination.parse().or_else(|_| host()).ok()?, *route.path.last()?))
-        });
-        let id = self.config.identity().id;
-        let announced =
-            Vec::from_iter(self.config.announce.iter().map(|it| (*it, id)).chain(others));
+        let announced = node.prefixes();
         let name = |subnet: &IpNet| {
-            let (network, owner) = announced.iter().find(|(it, _)| overlap(subnet, it))?;
+            let Prefix { prefix: network, node: owner, .. } =
+                announced.iter().find(|it| overlap(subnet, &it.prefix))?;
             Some(format!("subnet {subnet} overlaps {network}, which {owner} announces"))
         };
         let overlaps =

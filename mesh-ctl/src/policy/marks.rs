@@ -37,6 +37,7 @@ impl Mark {
             matches,
             rule: self.rule.clone(),
             fallback: Fallback::Best,
+            gateway: None,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod battery;
 mod marks;
+mod steering;
 
 use std::collections::BTreeMap;
 
@@ -10,7 +11,7 @@ use mesh_client::PolicyStatus;
 use mesh_datapath::{Datapath, Traffic};
 use mesh_proto::io::Class;
 use mesh_proto::rule::Rule;
-use mesh_proto::{Node, Time};
+use mesh_proto::{Node, NodeId, Time};
 use serde_json::json;
 
 pub use self::battery::Battery;
@@ -22,6 +23,8 @@ pub struct Policies {
     marks: Vec<Mark>,
     /// By policy name: its class, and what the kernel had counted for that class before.
     classes: BTreeMap<String, (Class, Traffic)>,
+    /// The gateways that policies name, by the words that name them, once they have been found.
+    gateways: BTreeMap<String, NodeId>,
 }
 
 impl Policies {
@@ -43,11 +46,16 @@ impl Policies {
         self.marks.retain(|mark| Rule::parse(&mark.rule, variables).is_ok());
         let all = self.all(config);
         self.assign_classes(&all, &datapath.class_stats());
-        let (mut rows, mut rules) = (Vec::new(), Vec::new());
-        for (index, config::Policy { name, matches, rule, fallback }) in all.into_iter().enumerate()
-        {
-            let (class, _) = self.classes[&name];
-            rows.push(kernel_row(class, &matches));
+        self.find_gateways(config, node);
+        let (mut rows, mut rules, mut steered) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, policy) in all.into_iter().enumerate() {
+            let (class, _) = self.classes[&policy.name];
+            rows.push(kernel_row(class, &policy.matches));
+            steered.extend(self.steering(&policy).map(|steering| (class, steering)));
+            let config::Policy { name, rule, fallback, .. } = policy;
+            if rule.is_empty() {
+                continue;
+            }
             rules.push(mesh_proto::Policy {
                 class,
                 name,
@@ -56,6 +64,9 @@ impl Policies {
                 preferred: self.marks.get(index).map(|mark| mark.path.clone()),
             });
         }
+        let sticky = config.sticky_ports.iter().map(|ports| ports.first..=ports.last);
+        datapath.set_sticky_ports(&Vec::from_iter(sticky))?;
+        datapath.set_steering(&steered)?;
         datapath.set_policies(&rows)?;
         node.set_policies(now, rules);
         Ok(())
@@ -135,7 +146,7 @@ mod tests {
 
     fn policy(name: impl ToString, rule: &str, fallback: Fallback) -> config::Policy {
         let (name, rule) = (name.to_string(), rule.into());
-        config::Policy { name, matches: Match::default(), rule, fallback }
+        config::Policy { name, matches: Match::default(), rule, fallback, gateway: None }
     }
 
     /// The classes that a daemon gives out at its start.

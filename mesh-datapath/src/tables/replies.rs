@@ -21,7 +21,7 @@ impl Replies {
         Ok(Self { users: map.entries()?.into_iter().map(|(user, _)| user).collect(), map })
     }
 
-    pub fn set(&mut self, user: NodeTag, weights: &[(NodeTag, u32)]) -> Result<()> {
+    pub fn set(&mut self, user: NodeTag, weights: &[(NodeTag, u32)], pause_ms: u32) -> Result<()> {
         ensure!(weights.len() <= REPLY_LANES, "at most {REPLY_LANES} gateways share replies");
         let total = weights.iter().map(|(_, weight)| u64::from(*weight)).sum();
         if total == 0 {
@@ -29,7 +29,7 @@ impl Replies {
             self.users.remove(&user);
             return Ok(());
         }
-        let mut shares = ReplyShares::default();
+        let mut shares = ReplyShares { pause_ms, ..ReplyShares::default() };
         for (lane, &(gateway, weight)) in weights.iter().enumerate() {
             (shares.gateways[lane], shares.shares[lane]) = (gateway, share(weight, total));
             shares.lanes |= u32::from(weight != 0) << lane;

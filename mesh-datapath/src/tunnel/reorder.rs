@@ -1,7 +1,7 @@
 //! Puts the sprayed packets of each flow back in order.
 //!
 //! The kernel passes a packet that is next in turn, and hands over one that is early. Each path
-//! keeps its own order, so once every path has brought a later packet, a missing one is lost and
+//! all but keeps its own order, so once every path has brought a later packet, a missing one is lost and
 //! nothing waits for it.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -15,8 +15,13 @@ pub const MAX_WAIT: Duration = Duration::from_millis(100);
 pub const MAX_BYTES: usize = 4 << 20;
 /// What keeping a packet costs beyond its bytes.
 const OVERHEAD: usize = 128;
+/// The most packets that one overtakes on its own path. GRO keeps this many that it cannot merge,
+/// and lets one with TCP's push flag by.
+const OVERTAKEN: usize = 8;
 /// A flow or path that brings nothing for this long is forgotten.
 const IDLE: Duration = Duration::from_secs(1);
+/// After this long without an early packet, the kernel stops reporting those that pass.
+const CALM: Duration = Duration::from_millis(250);
 
 /// What the buffer has done since the daemon started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,7 +39,7 @@ pub struct ReorderStats {
 /// Where the buffer's decisions go.
 pub trait Outlet {
     fn deliver(&mut self, packet: &[u8]);
-    /// Tells the kernel which number is next, and whether any packet waits.
+    /// Tells the kernel which number is next, and whether to report the packets that pass.
     fn resume(&mut self, flow: u32, next: u16, waiting: bool);
 }
 
@@ -50,8 +55,26 @@ pub struct Reorder {
 struct Flow {
     next: i64,
     held: BTreeMap<i64, Vec<u8>>,
-    /// The latest number on each path, and when it came.
-    paths: BTreeMap<u16, (i64, Instant)>,
+    paths: BTreeMap<u16, Path>,
+    /// When a packet last came early.
+    last_early: Instant,
+}
+
+struct Path {
+    /// The numbers that it has brought last, newest first.
+    latest: VecDeque<i64>,
+    /// It has been seen to change their order.
+    shuffles: bool,
+    seen: Instant,
+}
+
+impl Path {
+    fn note(&mut self, now: Instant, number: i64) {
+        self.shuffles |= self.latest.front().is_some_and(|last| number < *last);
+        self.latest.truncate(if self.shuffles { OVERTAKEN } else { 0 });
+        self.latest.push_front(number);
+        self.seen = now;
+    }
 }
 
 impl Flow {
@@ -61,7 +84,7 @@ impl Flow {
 
     /// The number below which nothing more can come.
     fn horizon(&self) -> i64 {
-        let slowest = self.paths.values().map(|(latest, _)| *latest).min();
+        let slowest = self.paths.values().flat_map(|path| &path.latest).min().copied();
         slowest.filter(|_| self.paths.len() > 1).unwrap_or(i64::MIN)
     }
 }
@@ -90,19 +113,29 @@ impl Reorder {
             }
             return;
         }
-        let fresh =
-            || Flow { next: receipt.next.into(), held: BTreeMap::new(), paths: BTreeMap::new() };
+        let fresh = || Flow {
+            next: receipt.next.into(),
+            held: BTreeMap::new(),
+            paths: BTreeMap::new(),
+            last_early: now,
+        };
         let flow = self.flows.entry(id).or_insert_with(fresh);
         let number = flow.widen(receipt.sequence);
         flow.next = flow.next.max(flow.widen(receipt.next));
-        flow.paths.insert(receipt.path, (number, now));
+        let new_path = || Path { latest: VecDeque::new(), shuffles: false, seen: now };
+        flow.paths.entry(receipt.path).or_insert_with(new_path).note(now, number);
         if let Some(packet) = early.filter(|_| !flow.held.contains_key(&number)) {
+            flow.last_early = now;
             flow.held.insert(number, packet.to_vec());
             self.deadlines.push_back((now + MAX_WAIT, id, number));
             self.stats.held += 1;
             self.stats.bytes += packet.len() + OVERHEAD;
         }
-        let horizon = flow.horizon();
+        let (horizon, next) = (flow.horizon(), flow.next as u16);
+        if flow.held.is_empty() && now - flow.last_early >= CALM {
+            flow.last_early = now;
+            out.resume(id, next, false);
+        }
         self.release(id, horizon, out);
         while self.stats.bytes > MAX_BYTES {
             self.stats.overflows += 1;
@@ -126,7 +159,7 @@ impl Reorder {
     /// Forgets idle paths and flows.
     pub fn sweep(&mut self, now: Instant) {
         self.flows.retain(|_, flow| {
-            flow.paths.retain(|_, (_, seen)| now - *seen < IDLE);
+            flow.paths.retain(|_, path| now - path.seen < IDLE);
             !flow.paths.is_empty() || !flow.held.is_empty()
         });
     }
@@ -156,7 +189,8 @@ impl Reorder {
             moved = true;
         }
         if moved {
-            out.resume(id, flow.next as u16, !flow.held.is_empty());
+            // An early packet may be on its way here, so the kernel must go on reporting.
+            out.resume(id, flow.next as u16, true);
         }
         while let Some((_, id, number)) = self.deadlines.front()
             && !self.flows.get(id).is_some_and(|flow| flow.held.contains_key(number))
@@ -174,6 +208,7 @@ mod tests {
     #[derive(Default)]
     struct Kernel {
         next: u16,
+        reports: bool,
         delivered: Vec<u16>,
     }
 
@@ -182,8 +217,8 @@ mod tests {
             self.delivered.push(u16::from_be_bytes([packet[0], packet[1]]));
         }
 
-        fn resume(&mut self, _: u32, next: u16, _: bool) {
-            self.next = next;
+        fn resume(&mut self, _: u32, next: u16, reports: bool) {
+            (self.next, self.reports) = (next, reports);
         }
     }
 
@@ -225,6 +260,16 @@ mod tests {
     }
 
     #[test]
+    fn kernel_reports_passing_packets_until_none_has_come_early_for_a_while() {
+        let mut bench = Bench::starting_at(0);
+        bench.arrive([1, 0, 2]);
+        assert!(bench.kernel.reports);
+        bench.now += CALM;
+        bench.arrive([3]);
+        assert!(!bench.kernel.reports && bench.kernel.next == 4);
+    }
+
+    #[test]
     fn order_holds_where_the_numbers_wrap() {
         let mut bench = Bench::starting_at(65534);
         assert_eq!(bench.arrive([65535, 1, 65534, 0]), [65534, 65535, 0, 1]);
@@ -233,6 +278,14 @@ mod tests {
     #[test]
     fn nothing_waits_for_a_packet_that_every_path_has_overtaken() {
         assert_eq!(Bench::starting_at(0).arrive([1, 3, 5, 0, 4]), [0, 1, 3, 4, 5]);
+    }
+
+    #[test]
+    fn path_that_has_changed_its_order_once_is_waited_for() {
+        let mut bench = Bench::starting_at(0);
+        assert_eq!(bench.arrive([1, 3, 2, 0]), [1, 2, 3, 0]);
+        assert_eq!(bench.arrive([5, 7, 9, 8, 4, 6])[4..], [4, 5, 6, 7, 8, 9]);
+        assert_eq!(bench.arrive(11..=28).last(), Some(&28), "a loss is still found");
     }
 
     #[test]

@@ -1,5 +1,8 @@
 //! Sprayed replies: at the designated gateway, and at the node that they are for.
 
+use std::thread::sleep;
+use std::time::Duration;
+
 use mesh_common::option::Spray;
 use mesh_common::tunnel::{Receipt, TunnelHeader};
 use mesh_common::upcall::mark;
@@ -36,7 +39,7 @@ fn replies_from_outside_are_numbered_and_shared_by_weight() {
     require_root!();
     let mut node = gateway();
     node.learn(&[USER], 1500);
-    node.datapath().set_reply_shares(tag(USER), &[(tag(US), 1), (tag(OTHER), 3)]).unwrap();
+    node.datapath().set_reply_shares(tag(USER), &[(tag(US), 1), (tag(OTHER), 3)], None).unwrap();
     node.start();
     assert_eq!(node.datapath().reply_shares().unwrap(), [tag(USER)]);
     for family in [ipv4, ipv6] {
@@ -54,8 +57,26 @@ fn replies_from_outside_are_numbered_and_shared_by_weight() {
             assert_eq!(way(&node.encapsulate(&packet)), (false, number), "{name}");
         }
     }
-    node.datapath().set_reply_shares(tag(USER), &[]).unwrap();
+    node.datapath().set_reply_shares(tag(USER), &[], None).unwrap();
     assert_eq!(way(&node.encapsulate(&udp(server(ipv4), (ipv4(USER), 1), 1))), (false, None));
+}
+
+#[test]
+fn after_a_pause_a_reply_takes_the_designated_gateway_whatever_the_weights() {
+    require_root!();
+    let mut node = gateway();
+    node.learn(&[USER], 1500);
+    let reply = udp(server(ipv4), (ipv4(USER), 1), 100);
+    let mut tunnelled = |pause_ms| {
+        let (weights, pause) = ([(tag(US), 1), (tag(OTHER), 99)], Duration::from_millis(pause_ms));
+        node.datapath().set_reply_shares(tag(USER), &weights, Some(pause)).unwrap();
+        [(); 3].map(|()| {
+            sleep(Duration::from_millis(4));
+            way(&node.encapsulate(&reply)).0
+        })
+    };
+    assert_eq!(tunnelled(2), [false; 3]);
+    assert_eq!(tunnelled(60_000), [true; 3]);
 }
 
 #[test]

@@ -13,21 +13,28 @@ use crate::settings::MultipathMode;
 use crate::units::{millis, secs};
 use crate::{NodeId, Time};
 
-/// A path is overfull if its queue is this much longer than the shortest, and three times as long.
-/// BBR keeps queues short, so it has to be small.
-const QUEUED: Duration = millis(4);
+/// A path is overfull if its queue is this much longer than the shortest, and twice as long. BBR
+/// keeps queues short, so it has to be small.
+const QUEUED: Duration = millis(2);
+/// An excess of this much earns about half of the largest cut.
+const TELLING: Duration = millis(8);
 /// The least round trip rises by this with each sample, so that it follows a lasting change.
-const DRIFT: Duration = Duration::from_micros(20);
+const DRIFT: Duration = Duration::from_micros(10);
 const FRESH: Duration = secs(1);
-/// The first cut in a path's weight, and the largest. It doubles while the imbalance lasts.
-const CUTS: (f64, f64) = (0.02, 0.25);
-/// The largest cut that favours a path which has proved much slower. Too much on the slow path
+/// The largest cut in a path's weight in one round.
+const CUT: f64 = 0.25;
+/// The largest cut that favours a path which is much slower. Too much on the slow path
 /// costs far more than too little.
-const CAUTIOUS_CUT: f64 = 0.04;
+const CAUTIOUS_CUT: f64 = 0.01;
 /// Enough to keep measuring a path.
 const LEAST_TRIM: f64 = 0.02;
+/// A path that is trimmed below this, and still has this much more queue than another, is rested.
+/// However few packets it got, all others would wait for them.
+const HOPELESS: (f64, Duration) = (0.15, millis(20));
+/// The rounds without such a queue after which it is used again.
+const REST: u8 = 20;
 /// What a weight regains with each round in which no path has a queue.
-const RECOVERY: f64 = 1.01;
+const RECOVERY: f64 = 1.005;
 /// An idle node keeps in touch this often, so that its next flow is sprayed from the start.
 const IDLE_GAP: Duration = secs(5);
 /// No flow is sprayed over two paths whose round trips differ by more. That is half of the time
@@ -35,23 +42,35 @@ const IDLE_GAP: Duration = secs(5);
 const MAX_SKEW: Duration = millis(100);
 /// Round trips that differ by less count as equal.
 const SAME_DELAY: Duration = millis(8);
+/// The shortest and the longest [`Balance::pause`].
+const PAUSES: (Duration, Duration) = (millis(1), millis(10));
 
 /// The delay on the path to one gateway, and what follows from it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Balance {
     /// The least round trip.
     pub base: Option<Duration>,
-    /// The last round trip's excess over that.
+    /// The last few round trips' excess over that.
     queue: Duration,
     sampled: Time,
     /// Multiplies the gateway's weight. It is at most 1.
-    pub trim: f64,
-    cut: f64,
+    trim: f64,
+    /// That weight, untrimmed.
+    pub claimed: f64,
+    /// The rounds for which it still gets no packets.
+    rest: u8,
 }
 
 impl Default for Balance {
     fn default() -> Self {
-        Self { base: None, queue: Duration::ZERO, sampled: Time::NEVER, trim: 1.0, cut: 0.0 }
+        Self {
+            base: None,
+            queue: Duration::ZERO,
+            sampled: Time::NEVER,
+            trim: 1.0,
+            claimed: 1.0,
+            rest: 0,
+        }
     }
 }
 
@@ -65,9 +84,24 @@ impl Balance {
         })
     }
 
+    /// Multiplies the gateway's weight.
+    pub fn factor(&self) -> f64 {
+        if self.rest == 0 { self.trim } else { 0.0 }
+    }
+
+    /// The pause in a flow after which its next packet must take this path, if `nearest` is much
+    /// shorter. A packet that nothing holds up there would show the sender that path's delay, and
+    /// BBR would then keep too little in flight for this one.
+    pub fn pause(&self, nearest: Duration) -> Option<Duration> {
+        let base = self.base.filter(|base| *base > nearest * 2 + PAUSES.0)?;
+        Some((base / 10).clamp(PAUSES.0, PAUSES.1))
+    }
+
     pub fn sample(&mut self, now: Time, round_trip: Duration) {
         let base = self.base.map_or(round_trip, |base| round_trip.min(base + DRIFT));
-        (self.base, self.queue, self.sampled) = (Some(base), round_trip - base, now);
+        // A queue that bursts fill is empty in between.
+        let queue = (self.queue + (round_trip - base)) / 2;
+        (self.base, self.queue, self.sampled) = (Some(base), queue, now);
     }
 }
 
@@ -75,19 +109,23 @@ impl Balance {
 fn correct(now: Time, paths: &mut [&mut Balance]) {
     let queue = |path: &Balance| (now - path.sampled < FRESH).then_some(path.queue);
     let shortest = paths.iter().filter_map(|path| queue(path)).min().unwrap_or_default();
-    let overfull = |path: &Balance| queue(path) >= Some((shortest + QUEUED).max(shortest * 3));
     let none_queued = paths.iter().all(|path| queue(path) < Some(QUEUED));
-    let all_even = !paths.iter().any(|path| overfull(path));
-    let lowest = paths.iter().map(|path| path.trim).fold(1.0, f64::min);
+    let lowest = paths.iter().map(|path| path.trim * path.claimed).fold(f64::MAX, f64::min);
     for path in paths.iter_mut() {
-        if !overfull(path) {
-            // A queue can be empty for a moment, and that must not start the cuts from the least.
-            path.cut = if all_even { path.cut / 2.0 } else { 0.0 };
-            continue;
-        }
-        let largest = if lowest < path.trim * (1.0 - CUTS.1) { CAUTIOUS_CUT } else { CUTS.1 };
-        path.cut = (path.cut * 2.0).clamp(CUTS.0, largest);
-        path.trim *= 1.0 - path.cut;
+        let is_hopeless = path.trim < HOPELESS.0 && queue(path) >= Some(shortest + HOPELESS.1);
+        path.rest = if is_hopeless { REST } else { path.rest.saturating_sub(1) };
+    }
+    if paths.iter().all(|path| path.rest > 0) {
+        paths.iter_mut().for_each(|path| path.rest = 0);
+    }
+    // While one path rests, the others' queues do not show that it deserves more.
+    let is_resting = paths.iter().any(|path| path.rest > 0);
+    for path in paths.iter_mut().filter(|_| !is_resting) {
+        let Some(queue) = queue(path).filter(|queue| *queue >= shortest * 2) else { continue };
+        let excess = queue.saturating_sub(shortest + QUEUED);
+        let largest =
+            if lowest < path.trim * path.claimed * (1.0 - CUT) { CAUTIOUS_CUT } else { CUT };
+        path.trim *= 1.0 - largest.min(CUT * excess.div_duration_f64(queue + shortest + TELLING));
     }
     let highest = paths.iter().map(|path| path.trim).fold(LEAST_TRIM, f64::max);
     let regained = if none_queued { RECOVERY } else { 1.0 };
@@ -98,7 +136,7 @@ fn correct(now: Time, paths: &mut [&mut Balance]) {
 
 impl Gateways {
     fn is_spraying(&self, mesh: &Mesh) -> bool {
-        let sharing = self.entries().iter().filter(|entry| entry.weight > 0);
+        let sharing = self.known.values().filter(|known| known.usage.in_use);
         mesh.ctx.settings.multipath.mode == MultipathMode::Packet && sharing.count() > 1
     }
 
@@ -153,7 +191,7 @@ mod tests {
         let mut now = Time(0);
         (0..2).for_each(|at| paths[at].sample(now, millis(delays_ms[at])));
         let round = |_| {
-            now = now + millis(250);
+            now = now + millis(100);
             let total = paths[0].trim + paths[1].trim;
             let limits = [0, 1].map(|at| real[at] * total / paths[at].trim);
             let rate = limits[0].min(limits[1]);
@@ -171,7 +209,24 @@ mod tests {
     fn path_that_is_slower_than_it_claims_soon_stops_holding_the_flow_back() {
         let rates = rates([20.0, 5.0], [1, 1]);
         assert_eq!(rates[0], 10.0);
-        assert!(rates[10..].iter().all(|rate| *rate > 22.0), "{rates:?}");
+        assert!(rates[10..].iter().all(|rate| *rate > 20.0) && rates[99] > 22.0, "{rates:?}");
+    }
+
+    #[test]
+    fn path_whose_queue_is_not_of_our_making_is_rested_until_that_ends() {
+        let (mut paths, mut now) = ([Balance::default(); 2], Time(0));
+        let mut run = |rounds: u8, queue_ms: u64| {
+            for _ in 0..rounds {
+                now = now + millis(100);
+                paths[0].sample(now, millis(1));
+                paths[1].sample(now, millis(40 + queue_ms));
+                correct(now, &mut paths.each_mut());
+            }
+            paths.map(|path| path.factor() > 0.0)
+        };
+        assert_eq!(run(1, 0), [true, true]);
+        assert_eq!(run(16, 150), [true, false]);
+        assert_eq!(run(REST + 5, 0), [true, true]);
     }
 
     #[test]

@@ -1,7 +1,9 @@
 //! Works out the forwarding plane's table of gateways.
 
+use std::collections::BTreeMap;
+
 use super::gett::{self, Room};
-use super::{Gateways, Uplink, Usage};
+use super::{Gateways, Known, Uplink, Usage};
 use crate::discovery::Discovery;
 use crate::io::{GatewayEntry, MAX_GATEWAYS, Write};
 use crate::mesh::Mesh;
@@ -20,6 +22,8 @@ struct Candidate<'a> {
     /// `None` while a new route is searched for. The gateway keeps its flows meanwhile.
     score: Option<Score>,
     weight: f64,
+    /// Its weight before `packet` mode's corrections.
+    claimed: f64,
 }
 
 impl Candidate<'_> {
@@ -63,10 +67,13 @@ impl Gateways {
     /// Brings the forwarding plane's gateways up to date.
     pub fn review(&mut self, mesh: &mut Mesh, discovery: &mut Discovery) {
         let mode = mesh.ctx.settings.multipath.mode;
-        let mut entries = entries(&self.candidates(mesh, discovery), mode);
-        for (node, known) in &mut self.known {
-            known.usage.in_use =
-                entries.iter().any(|entry| entry.weight > 0 && entry.node == node.tag());
+        let candidates = self.candidates(mesh, discovery);
+        let mut entries = entries(&candidates, mode);
+        let claims = candidates.iter().map(|it| (it.node, it.claimed.max(it.weight)));
+        let claims = BTreeMap::from_iter(claims);
+        for (node, Known { usage, .. }) in &mut self.known {
+            usage.balance.claimed = claims.get(node).copied().unwrap_or_default();
+            usage.in_use = usage.balance.claimed > 0.0;
         }
         let unheard =
             |entry: &&GatewayEntry| self.known.keys().all(|node| node.tag() != entry.node);
@@ -99,6 +106,7 @@ impl Gateways {
                 usage,
                 score,
                 weight: 0.0,
+                claimed: 0.0,
             })
         };
         let mut candidates: Vec<_> = self.other_gateways(mesh).filter_map(candidate).collect();
@@ -123,11 +131,16 @@ impl Gateways {
             _ => candidates.partition_point(|candidate| candidate.tier() == best),
         };
         let rooms: Vec<_> = candidates[..eligible].iter().map(Candidate::room).collect();
-        for (candidate, weight) in
-            candidates.iter_mut().zip(gett::weights(&rooms, multipath.gateways))
-        {
-            let trimmed = multipath.mode == MultipathMode::Packet;
-            candidate.weight = weight * if trimmed { candidate.usage.balance.trim } else { 1.0 };
+        let weights = gett::weights(&rooms, multipath.gateways);
+        let trimmed =
+            |(candidate, weight): (&Candidate<'_>, &f64)| weight * candidate.usage.balance.factor();
+        let trimmed = Vec::from_iter(candidates.iter().zip(&weights).map(trimmed));
+        // A resting path is better than none.
+        let is_trimmed =
+            multipath.mode == MultipathMode::Packet && trimmed.iter().any(|it| *it > 0.0);
+        for (at, candidate) in candidates[..eligible].iter_mut().enumerate() {
+            candidate.weight = if is_trimmed { trimmed[at] } else { weights[at] };
+            candidate.claimed = weights[at];
         }
         let total: f64 = candidates.iter().map(|candidate| candidate.weight).sum();
         candidates.iter_mut().for_each(|candidate| candidate.weight /= total);
@@ -194,6 +207,7 @@ mod tests {
             usage: &usages[at],
             score: None,
             weight: gateways[at].0,
+            claimed: gateways[at].0,
         });
         let entries = entries(&candidates, MultipathMode::Packet);
         entries.iter().map(|entry| (entry.spray_via, !entry.only_carries)).collect()

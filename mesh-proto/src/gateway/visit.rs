@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use mesh_common::LinkLabel;
 
-use super::Gateways;
+use super::{Gateways, Shares};
 use crate::NodeId;
 use crate::discovery::Discovery;
 use crate::mesh::Mesh;
@@ -33,7 +33,7 @@ impl Gateways {
             sprays: mesh.ctx.settings.multipath.mode == MultipathMode::Packet,
         };
         let mut appendix = Appendix::from(mesh.ctx.capabilities);
-        if !shares.is_empty() {
+        if shares != Shares::default() {
             appendix.items = appendix.items.with(ItemKind::REPLY_SHARES, &shares);
         }
         known.usage.told = shares;

@@ -1,4 +1,6 @@
-//! What a gateway's driver tells and asks about its users.
+//! What the driver tells and asks about a gateway's users, and about sprayed flows.
+
+use std::time::Duration;
 
 use super::Node;
 use crate::gateway::ReplyShares;
@@ -19,6 +21,12 @@ impl Node {
     /// The nodes that have lately said that they use this gateway.
     pub fn gateway_users(&self) -> Vec<NodeId> {
         self.gateways.users().collect()
+    }
+
+    /// In `packet` mode: if a flow's designated gateway has had none of its packets for this long,
+    /// it should get the next.
+    pub fn spray_pause(&self) -> Option<Duration> {
+        self.gateways.spray_pause()
     }
 
     /// The users whose replies this gateway should spread over other gateways. A driver that does

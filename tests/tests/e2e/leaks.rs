@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use std::thread::{self, sleep};
 
 use mesh_lab::{Host, Lab, Node, Stream, Uplink, millis, secs, wait_until};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 
 use crate::operator::wait_for_problem;
 use crate::uplinks::{one_gateway, wait_leaves_by};
@@ -97,6 +99,13 @@ fn open_flows_come_back_translated_after_the_uplink_or_the_firewall_was_away() {
     wait_flowing(&open);
     assert_seen_only_as(open.split_off(2), &uplink);
 
+    // Another table keeps connections tracked while ours is gone, and the daemon is slow.
+    gateway.freeze();
+    gateway.nft("flush ruleset\n table inet other { chain c { ct state new accept; }; }");
+    open.push(s.stream(&server).per_second(200).start());
+    sleep(millis(300));
+    gateway.thaw();
+    wait_flowing(&open);
     assert_seen_only_as(open, &uplink);
 }
 
@@ -151,6 +160,8 @@ fn uplink_chosen_by_rules_carries_users_and_the_bare_port_never_does() {
         wait_until("the guard is the first rule", || {
             gateway.run("ip rule").lines().nth(1).is_some_and(|rule| rule.contains("proto 109"))
         });
+        gateway.nft("flush ruleset");
+        wait_flowing(&open);
 
         gateway.run("ip -4 route flush table 51820");
         gateway.run("ip -6 route flush table 51820");
@@ -158,4 +169,59 @@ fn uplink_chosen_by_rules_carries_users_and_the_bare_port_never_does() {
         wait_until("the gateway withdraws", || s.rows("gateways").is_empty());
         assert_seen_only_as(open, &uplink);
     }
+}
+
+#[test]
+fn nothing_leaks_under_random_uplink_faults() {
+    let seed = std::env::var("SEED").map_or_else(|_| rand::random(), |seed| seed.parse().unwrap());
+    println!("SEED={seed}");
+    let mut random = StdRng::seed_from_u64(seed);
+    let lab = Lab::new();
+    let (s, gateway, uplink, server) = one_gateway(&lab);
+    let client = lab.host_behind(&s);
+    add_bare_port(&lab, &gateway, 2000);
+    lab.start();
+    wait_leaves_by(&client, &server, &uplink);
+    let mut open = streams(&[&s, &client], &server);
+    let run = |lines: &[&str]| lines.iter().for_each(|line| drop(gateway.try_run(line)));
+    let has_table = || gateway.try_run("nft list tables").stdout.contains("mesh-ctl");
+    let router = &lab.outside().router;
+    router.sysctl(&format!("ipv6/conf/{}/keep_addr_on_down", uplink.port), 1);
+    let set_carrier = |on| {
+        router.ip(&format!("link set {} {}", uplink.port, if on { "up" } else { "down" }));
+    };
+    for round in 0..24 {
+        // The table and the rules guard each other, so only one of them is taken at a time.
+        match random.random_range(0..8) {
+            0 => run(&["ip link set wan0 down"]),
+            1 => run(&["ip address flush dev wan0 scope global"]),
+            2 => run(&["ip -4 route del default dev wan0", "ip -6 route del default dev wan0"]),
+            3 => set_carrier(false),
+            4 => {
+                wait_until("the rules", || {
+                    ["ip -4 rule", "ip -6 rule"]
+                        .iter()
+                        .all(|it| gateway.run(it).contains("blackhole"))
+                });
+                run(&["nft flush ruleset"]);
+            }
+            5 => run(&["nft flush chain inet mesh-ctl translate"]),
+            6 => {
+                wait_until("the table", has_table);
+                delete_rules(&gateway);
+            }
+            _ => gateway.restart(),
+        }
+        let to = if round % 2 == 0 { server.clone() } else { server.v6() };
+        open.push(client.stream(&to).per_second(50).start());
+        sleep(millis(random.random_range(0..400)));
+        if random.random_bool(0.6) {
+            set_carrier(true);
+            raise_uplink(&gateway);
+        }
+    }
+    set_carrier(true);
+    raise_uplink(&gateway);
+    wait_flowing(&open);
+    assert_seen_only_as(open, &uplink);
 }

@@ -9,23 +9,23 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 /// Two gateways that share `s`'s traffic equally.
-fn started(lab: &Lab, mode: &str) -> TwoGateways {
+pub fn started(lab: &Lab, mode: &str) -> TwoGateways {
     let mesh = TwoGateways::new(lab, mode);
     start(lab, &mesh, 0.5);
     mesh
 }
 
-fn start(lab: &Lab, mesh: &TwoGateways, share: f64) {
+pub fn start(lab: &Lab, mesh: &TwoGateways, share: f64) {
     lab.start();
     mesh.wait_for_share(share);
     wait_until("IPv6 is served", || mesh.rows().iter().all(|row| row["ipv6"] == true));
 }
 
-fn count(node: &Node, group: &str, name: &str) -> u64 {
+pub fn count(node: &Node, group: &str, name: &str) -> u64 {
     node.json("status")[group][name].as_u64().unwrap()
 }
 
-fn udp_socket(host: &Host) -> UdpSocket {
+pub fn udp_socket(host: &Host) -> UdpSocket {
     let socket = host.enter(|| UdpSocket::bind((host.address, 0))).unwrap();
     socket.set_read_timeout(Some(mesh_lab::PATIENCE)).unwrap();
     socket

@@ -1,5 +1,6 @@
 //! The tasks that join [`crate::gateway`] to the node.
 
+mod spray;
 mod tunnel;
 
 use std::time::Duration;
@@ -9,19 +10,24 @@ use mesh_client::UplinkStatus;
 use mesh_datapath::{DropReason, GatewayStats};
 use mesh_proto::LinkLabel;
 use mesh_proto::event::EventKind;
+use mesh_proto::settings::MultipathMode;
 use tokio::sync::watch::Sender;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Daemon, Handle};
 use crate::config::{Config, TUNNEL};
-use crate::gateway::{self, Audit, Ruleset, Table, Watch, meter::Meter};
+use crate::gateway::{self, Audit, Ruleset, Table, Watch, marks, meter::Meter};
 use crate::host::Netlink;
 
 /// How often counts are read and decisions are carried out.
 const TICK: Duration = Duration::from_millis(250);
 /// The time between counts on a node that has no choice of gateways.
 const IDLE_TICK: Duration = Duration::from_secs(1);
+/// The time between counts while traffic is sprayed. Each corrects the weights.
+const SPRAY_TICK: Duration = Duration::from_millis(100);
+/// The bytes between two counts from which on that is worth its echoes.
+const SPRAY_BYTES: u64 = 10_000;
 /// The time between readings of the uplink's routes and of our rules.
 const AUDIT: Duration = Duration::from_secs(2);
 /// The least time between runs of nft, however often other programs change their own tables.
@@ -31,6 +37,8 @@ const PAUSE: Duration = Duration::from_millis(250);
 pub async fn start(handle: &Handle, netlink: &Netlink, config: &Config) -> Result<()> {
     spawn_local(count_bytes(handle.clone(), netlink.clone()));
     let Some(section) = &config.gateway else {
+        handle.with(|daemon| daemon.datapath.set_delivery_mark(0))?;
+        spray::start(handle)?;
         handle.with(|daemon| daemon.node.set_uplink(daemon.now(), None));
         return gateway::remove(netlink, config).await;
     };
@@ -44,9 +52,13 @@ pub async fn start(handle: &Handle, netlink: &Netlink, config: &Config) -> Resul
     }
     watch.has_table = !ruleset.is_closed();
     watch.steer().await?;
+    let mark = if section.nat { marks::UNSEEN } else { 0 };
+    handle.with(|daemon| daemon.datapath.set_delivery_mark(mark))?;
     handle.with(|daemon| daemon.uplink = Some(watch.status()));
     spawn_local(follow_uplink(watch, ruleset, handle.clone()));
-    tunnel::start(handle, netlink)
+    tunnel::start(handle, netlink);
+    // Only now: attending before the tunnel's device is known would tell the kernel that it is gone.
+    spray::start(handle)
 }
 
 async fn keep_table(mut table: Table, handle: Handle) {
@@ -109,16 +121,19 @@ async fn follow_uplink(mut watch: Watch, ruleset: Sender<Ruleset>, handle: Handl
 
 /// Reads the byte counts that the weights depend on.
 async fn count_bytes(handle: Handle, netlink: Netlink) {
-    let mut meter = Meter::default();
+    let (mut meter, mut last) = (Meter::default(), 0);
     loop {
-        let (choices, uplink, tunnel) = handle.with(|daemon| {
+        let (choices, is_spraying, uplink, tunnel) = handle.with(|daemon| {
             let total =
                 |stats: &GatewayStats| (stats.node, stats.sent.bytes + stats.received.bytes);
             let totals: Vec<_> = daemon.datapath.gateway_stats().iter().map(total).collect();
             daemon.node.handle_gateway_bytes(daemon.now(), &totals);
             let uplink =
                 daemon.config().gateway.as_ref().and_then(|it| daemon.index_of(&it.uplink));
-            (totals.len(), uplink, daemon.index_of(TUNNEL))
+            let sum = totals.iter().map(|(_, bytes)| bytes).sum::<u64>();
+            let is_spraying = sum.saturating_sub(std::mem::replace(&mut last, sum)) >= SPRAY_BYTES
+                && daemon.config().settings.multipath.mode == MultipathMode::Packet;
+            (totals.len(), is_spraying, uplink, daemon.index_of(TUNNEL))
         });
         if let Some(uplink) = uplink {
             let links = handle.with(|daemon| {
@@ -132,7 +147,12 @@ async fn count_bytes(handle: Handle, netlink: Netlink) {
                 });
             }
         }
-        sleep(if choices > 1 || uplink.is_some() { TICK } else { IDLE_TICK }).await;
+        let tick = match choices {
+            2.. if is_spraying => SPRAY_TICK,
+            ..2 if uplink.is_none() => IDLE_TICK,
+            _ => TICK,
+        };
+        sleep(tick).await;
     }
 }
 

@@ -1,14 +1,12 @@
-//! The tasks of `packet` mode: the tunnel's device and peers, and the packets that wait their turn.
+//! The tasks that keep the tunnel's device and peers.
 
-use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use mesh_common::tunnel::PORT;
 use mesh_proto::{Families, TunnelPeer};
-use tokio::io::unix::AsyncFd;
-use tokio::task::{spawn_local, yield_now};
-use tokio::time::{sleep, timeout_at};
+use tokio::task::spawn_local;
+use tokio::time::sleep;
 
 use super::TICK;
 use crate::config::TUNNEL;
@@ -22,31 +20,9 @@ const KNOCK_GAP: Duration = Duration::from_millis(450);
 /// An earlier daemon's peers stay this long, since their advertisements take a moment to come.
 const INHERITED: Duration = Duration::from_secs(15);
 
-pub fn start(handle: &Handle, netlink: &Netlink) -> Result<()> {
-    let readiness = handle.with(|daemon| daemon.datapath.tunnel().readiness())?;
-    spawn_local(reorder(handle.clone(), readiness));
+pub fn start(handle: &Handle, netlink: &Netlink) {
     spawn_local(keep_device(handle.clone(), netlink.clone()));
     spawn_local(keep_peers(handle.clone()));
-    Ok(())
-}
-
-async fn reorder(handle: Handle, readiness: AsyncFd<OwnedFd>) {
-    let mut deadline: Option<Instant> = None;
-    loop {
-        let ready = match deadline {
-            Some(deadline) => timeout_at(deadline.into(), readiness.readable()).await.ok(),
-            None => Some(readiness.readable().await),
-        };
-        let drained;
-        (drained, deadline) = handle.with(|daemon| {
-            let tunnel = daemon.datapath.tunnel();
-            (tunnel.reorder(), tunnel.deadline())
-        });
-        match ready {
-            Some(Ok(mut ready)) if drained => ready.clear_ready(),
-            _ => yield_now().await,
-        }
-    }
 }
 
 /// Only `packet` mode needs the device, so its absence is a problem only then.
@@ -84,7 +60,7 @@ async fn keep_peers(handle: Handle) {
         let now = Instant::now();
         handle.with(|daemon| {
             let wanted = (daemon.node.tunnel_peers(), now - started >= INHERITED);
-            let outcome = attend(daemon, &wanted, written.as_ref() != Some(&wanted));
+            let outcome = exchange(daemon, &wanted, written.as_ref() != Some(&wanted));
             daemon.problems.note("tunnel peers", &outcome);
             if now >= knock_due && daemon.node.is_tunnel_wanted() && daemon.has_tunnel() {
                 knock_due = now + KNOCK_GAP;
@@ -100,18 +76,18 @@ async fn keep_peers(handle: Handle) {
     }
 }
 
-fn attend(daemon: &mut Daemon, peers: &(Vec<TunnelPeer>, bool), changed: bool) -> Result<()> {
+fn exchange(daemon: &mut Daemon, peers: &(Vec<TunnelPeer>, bool), changed: bool) -> Result<()> {
     if changed {
         daemon.datapath.tunnel().set_peers(&peers.0, peers.1)?;
     }
     let heard = daemon.datapath.tunnel().heard();
     daemon.node.handle_tunnel_senders(daemon.now(), &heard);
-    daemon.datapath.attend_tunnel()
+    Ok(())
 }
 
 impl Daemon {
     /// A gateway without the device must not knock, or packets would be sprayed through it.
-    fn has_tunnel(&self) -> bool {
+    pub(super) fn has_tunnel(&self) -> bool {
         self.links.iter().any(|link| link.name == TUNNEL && link.up)
     }
 }

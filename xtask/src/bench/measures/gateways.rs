@@ -1,7 +1,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use mesh_lab::{Lab, Link, Router, TwoGateways, Way, millis, secs, wait_until};
+use mesh_lab::{Lab, Link, Router, TwoGateways, Way, Worker, millis, secs, wait_until};
 
 use super::{BABELD, MESH_CTL};
 use crate::bench::{Bench, Figure, Measure, Target};
@@ -18,6 +18,13 @@ pub const PACKETS: Measure = Measure {
     about: "One TCP upload, sprayed over two equal or unequal paths",
     repeats: 3,
     take: packets,
+};
+
+pub const REPLIES: Measure = Measure {
+    name: "gateway-replies",
+    about: "One TCP download, sprayed over two or three equal or unequal paths",
+    repeats: 3,
+    take: replies,
 };
 
 pub const UPLINK: Measure = Measure {
@@ -41,17 +48,37 @@ const EIGHT_FLOWS: [(Figure, Way); 2] = [
     (beats_single("Eight downloads, two gateways", 1.8), Way::Download),
 ];
 
-const ONE_UPLOAD: [(Figure, Shape); 4] = [
-    (beats_single("One upload, 20 and 20 Mbit/s", 1.7), equal),
-    (beats_single("One upload, 20 and 5 Mbit/s", 1.0), |a, b| {
-        _ = (a.bitrate(20.0), b.bitrate(5.0))
-    }),
-    (beats_single("One upload, 5 Mbit/s that claims 19", 1.0), |a, b| {
-        _ = (a.bitrate(20.0), b.bitrate(19.0).rate(5.0))
-    }),
-    (beats_single("One upload, delays 20 ms apart", 1.0), |a, b| {
-        _ = (a.bitrate(20.0), b.bitrate(19.0).rate(20.0).delay(millis(20)))
-    }),
+/// A network on which one flow is sprayed.
+struct Scene {
+    upload: Figure,
+    download: Figure,
+    shape: Shape,
+    /// Another gateway, behind a third link of 20 Mbit/s.
+    third: bool,
+    /// A thread spins on one core meanwhile.
+    busy: bool,
+}
+
+macro_rules! scene {
+    ($name:literal, $up:literal, $down:literal, $shape:expr) => {
+        Scene {
+            upload: beats_single(concat!("One upload, ", $name), $up),
+            download: beats_single(concat!("One download, ", $name), $down),
+            shape: $shape,
+            third: false,
+            busy: false,
+        }
+    };
+}
+
+const ONE_FLOW: [Scene; 7] = [
+    scene!("20 and 20 Mbit/s", 1.7, 1.8, equal),
+    Scene { third: true, ..scene!("three gateways", 2.5, 2.5, equal) },
+    scene!("20 and 5 Mbit/s", 1.0, 1.0, |a, b| _ = (a.bitrate(20.0), b.bitrate(5.0))),
+    scene!("5 Mbit/s that claims 19", 1.0, 1.0, overrated),
+    scene!("delays 20 ms apart", 1.0, 1.0, far_apart),
+    Scene { busy: true, ..scene!("5 Mbit/s that claims 19, a core busy", 1.0, 1.0, overrated) },
+    Scene { busy: true, ..scene!("delays 20 ms apart, a core busy", 1.0, 1.0, far_apart) },
 ];
 
 const RECOVERY: [Figure; 2] = [
@@ -72,10 +99,25 @@ fn equal(a: &Link, b: &Link) {
     b.bitrate(20.0);
 }
 
+fn overrated(a: &Link, b: &Link) {
+    a.bitrate(20.0);
+    b.bitrate(19.0).rate(5.0);
+}
+
+fn far_apart(a: &Link, b: &Link) {
+    a.bitrate(20.0);
+    b.bitrate(19.0).rate(20.0).delay(millis(20));
+}
+
 /// A running network in one of mesh-ctl's modes, or with babeld for `None`.
-fn network(lab: &Lab, mode: Option<&str>, shape: Shape) -> TwoGateways {
+fn network(lab: &Lab, mode: Option<&str>, shape: Shape, third: bool) -> TwoGateways {
     let mesh = TwoGateways::new(lab, mode.unwrap_or("single"));
     shape(&mesh.links[0], &mesh.links[1]);
+    if third {
+        let gateway = lab.node("g3");
+        lab.channel().link(&mesh.s, &gateway).bitrate(20.0);
+        lab.outside().uplink(&gateway);
+    }
     if mode.is_none() {
         lab.use_router(Router::Babeld { hello: None });
     }
@@ -90,7 +132,7 @@ fn flows(bench: &mut Bench) {
     for (subject, mode) in [("`flow` mode", Some("flow")), (SINGLE, Some("single")), (BABELD, None)]
     {
         let lab = Lab::new();
-        let mesh = network(&lab, mode, equal);
+        let mesh = network(&lab, mode, equal, false);
         for (figure, way) in &EIGHT_FLOWS {
             bench.record(figure, subject, mesh.joint_rate(8, SPAN, *way));
         }
@@ -98,14 +140,30 @@ fn flows(bench: &mut Bench) {
 }
 
 fn packets(bench: &mut Bench) {
-    for (index, (figure, shape)) in ONE_UPLOAD.iter().enumerate() {
+    one_flow(bench, Way::Upload);
+}
+
+fn replies(bench: &mut Bench) {
+    one_flow(bench, Way::Download);
+}
+
+fn one_flow(bench: &mut Bench, way: Way) {
+    for (index, scene) in ONE_FLOW.iter().enumerate() {
+        let figure = if way == Way::Upload { &scene.upload } else { &scene.download };
         // babeld cannot tell unequal paths apart, so it would only show which one it heard first.
-        let babeld = (index == 0).then_some((BABELD, None));
+        let babeld = (index == 0 && way == Way::Upload).then_some((BABELD, None));
         let modes = [("`packet` mode", Some("packet")), (SINGLE, Some("single"))];
         for (subject, mode) in modes.into_iter().chain(babeld) {
+            let _spinner = scene.busy.then(|| {
+                Worker::start(|stop| {
+                    while !stop.requested() {
+                        std::hint::spin_loop()
+                    }
+                })
+            });
             let lab = Lab::new();
-            let mesh = network(&lab, mode, *shape);
-            bench.record(figure, subject, mesh.joint_rate(1, SPAN, Way::Upload));
+            let mesh = network(&lab, mode, scene.shape, scene.third);
+            bench.record(figure, subject, mesh.joint_rate(1, SPAN, way));
         }
     }
 }

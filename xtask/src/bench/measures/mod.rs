@@ -32,6 +32,7 @@ pub const MEASURES: &[Measure] = &[
     forwarding::tcp::MEASURE,
     gateways::FLOWS,
     gateways::PACKETS,
+    gateways::REPLIES,
     gateways::UPLINK,
     directory::size::CHAIN,
     directory::size::IDLE,
