@@ -8,7 +8,7 @@ const SHARED: [&str; 2] = ["198.18.53.53", "fd18:0:53::53"];
 
 fn serve(node: &Node) {
     for address in SHARED {
-        node.ip(&format!("address add {address} dev lo"));
+        node.ip(&format!("address add {address} dev lo nodad"));
         node.append("announce", address);
     }
 }

@@ -64,7 +64,7 @@ fn mesh_prefixes_grow_and_shrink_with_no_loss_to_other_traffic() {
     [&s, &g, &d].iter().for_each(|node| drop(node.ctl(&format!("set mesh_prefixes '{usual}'"))));
     for (host, prefix) in hosts.iter().zip(MORE) {
         wait_until("its route goes", || !g.table(254).iter().any(|to| to == prefix));
-        lab.outside().server.ip(&format!("address add {host} dev lo"));
+        lab.outside().server.ip(&format!("address add {host} dev lo nodad"));
         lab.outside().router.ip(&format!(
             "route add {host} via {}",
             match host.address.is_ipv4() {

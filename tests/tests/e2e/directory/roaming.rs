@@ -53,7 +53,9 @@ fn open_connections_follow_a_client_from_node_to_node() {
     // Its home network, which the host routes must beat at a too.
     super::announced_lan(&lab, &a, ["198.18.80.0/24", "fd18:0:80::/64"]);
     let client = Host::new(lab.netns(), "client", CLIENT[0], CLIENT[1]);
-    CLIENT.iter().for_each(|address| drop(client.ip(&format!("address add {address} dev lo"))));
+    CLIENT
+        .iter()
+        .for_each(|address| drop(client.ip(&format!("address add {address} dev lo nodad"))));
     let [near, far] = [Access::new(&r, &client, 101), Access::new(&b, &client, 102)];
     lab.start();
     near.arrive();

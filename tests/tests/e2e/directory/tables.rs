@@ -25,7 +25,7 @@ fn routes_through_another_router_are_followed_as_they_come_change_and_go() {
     let routers = cables.map(|cable| lan(&lab, &b, cable));
     let targets = ["198.18.90.9", "fd18:0:90::9"];
     for (router, target) in routers.iter().flat_map(|families| families.iter().zip(targets)) {
-        router.ip(&format!("address add {target} dev lo"));
+        router.ip(&format!("address add {target} dev lo nodad"));
     }
     lab.start();
     b.ctl(&format!("set import.table {IMPORT_TABLE}"));
@@ -149,7 +149,7 @@ fn a_border_that_restarts_withdraws_nothing_either_way_and_down_removes_its_rout
     lab.start();
     let streams = ["198.18.90.1", "fd18:0:90::1"].map(|address| {
         d.wait_reaches(address);
-        b.ip(&format!("address add {address} dev lo"));
+        b.ip(&format!("address add {address} dev lo nodad"));
         flowing(&d, &b.at(address))
     });
     let sizes = || [&b, &d].map(|node| node.table(EXPORT_TABLE).len());
