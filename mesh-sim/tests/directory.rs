@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use mesh_proto::event::{Counter, EventKind};
-use mesh_proto::wire::Message;
+use mesh_proto::wire::{Message, Sheet};
 use mesh_proto::{MAX_MESH_NETWORKS, MAX_NETWORKS, NodeId};
 use mesh_sim::{Fate, Flow, Link, Medium, Network, Sim};
 use rand::seq::IndexedRandom;
@@ -285,4 +285,22 @@ fn after_any_partitions_restarts_and_lost_floods_all_directories_agree_and_are_r
             );
         }
     }
+}
+
+#[test]
+fn a_record_that_lacks_sheets_does_not_hide_the_prefixes_that_a_reply_lists() {
+    let mut sim = Network::of("s-a-d-e").start(1);
+    sim.announce("d", vec![net("198.18.64.0/24")]);
+    let d = sim.id("d");
+    let is_lost = move |sheet: &Sheet| sheet.node == d && sheet.index != 1;
+    sim.intercept(move |seen| match &seen.messages()[..] {
+        [Message::Sheets(it)] if it.sheets.iter().any(is_lost) => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    // The loss of a neighbour has d flood the sheet that lists them, and no other.
+    sim.run(3.0);
+    sim.power_off("e");
+    assert!(sim.run_until(20.0, |sim| sim.node("s").nodes().iter().any(|it| it.address == d)));
+    assert_eq!(owner(&sim, "s", "198.18.64.1"), None);
+    assert!(sim.ping("s", "d") && sim.ping_address("s", address("198.18.64.1")));
 }

@@ -101,6 +101,6 @@ mod tests {
         );
         let placing = [size_of::<Settings>(), size_of::<Client>(), size_of::<ClassGateway>()];
         let replies = [size_of::<ReplyShares>(), size_of::<ReplyFlow>()];
-        assert_eq!((placing, replies), ([16, 12, 8], [28, 20]));
+        assert_eq!((placing, replies), ([20, 12, 8], [32, 20]));
     }
 }

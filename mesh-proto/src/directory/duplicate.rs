@@ -102,7 +102,7 @@ impl Directory {
         if let Some(node) = claim.addresses.first().copied().map(NodeId) {
             let known = self.hearsay.get(node.tag()).map(|said| said.prefixes.clone());
             let claimed = || claim.addresses.iter().copied().map(IpNet::from).collect();
-            self.hear_of(ctx, node, &known.unwrap_or_else(claimed));
+            self.hear_of(ctx, node, &known.unwrap_or_else(claimed), false);
         }
         if let Some(hops_left) = claim.hops_left.checked_sub(1).filter(|left| *left > 0) {
             links.broadcast(ctx, Claim { hops_left, ..claim });

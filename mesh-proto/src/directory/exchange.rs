@@ -140,10 +140,12 @@ impl Directory {
         } else if let Some(held) = record.sheet(key.1).filter(|_| record.counts()) {
             let new = prefixes(&held.items).map(|(prefix, _)| prefix).collect();
             self.replace_prefixes(ctx, node, prefixes(old).map(|(prefix, _)| prefix), new);
-            self.forget_hearsay(ctx, node);
+            if prefixes(old).next().is_some() {
+                self.forget_hearsay(ctx, node);
+            }
             self.news().heard.insert(node);
         }
-        if is_new || key.1 == NEIGHBORS {
+        if is_new || key.1 <= NEIGHBORS {
             self.survey_soon(ctx, is_new);
         }
         put

@@ -17,6 +17,8 @@ use crate::{NodeId, Time};
 /// Two of the intervals at which a released node claims its addresses. They outlast its route,
 /// because a larger prefix around them would otherwise keep them from being searched for.
 const LIFETIME: Duration = secs(3600);
+/// How long it stands beside a record, for sheets that were missed to be fetched.
+const BESIDE_RECORD: Duration = secs(5);
 const MAX_NODES: usize = 16_384;
 
 pub(super) struct Said {
@@ -43,10 +45,12 @@ impl Hearsay {
 }
 
 impl Directory {
-    /// Takes the prefixes that a message from `node` lists.
-    pub fn hear_of(&mut self, ctx: &mut Context, node: NodeId, prefixes: &[IpNet]) {
+    /// Takes the prefixes that a message from `node` lists. A record has the last word, unless sheets
+    /// of it may be on their way: while the mesh grows, or when this node has `asked` for an address.
+    pub fn hear_of(&mut self, ctx: &mut Context, node: NodeId, prefixes: &[IpNet], asked: bool) {
         let known = self.hearsay.node(node.tag());
-        if self.has_record(node) || node == ctx.id || known.is_some_and(|known| known != node) {
+        let outranked = self.has_record(node) && !asked && !self.watch.is_growing(ctx.now);
+        if outranked || node == ctx.id || known.is_some_and(|known| known != node) {
             return;
         } else if known.is_none() && self.hearsay.0.len() >= MAX_NODES {
             return ctx.table_full("directory");
@@ -67,9 +71,14 @@ impl Directory {
     }
 
     pub(super) fn expire_hearsay(&mut self, ctx: &mut Context, routes: &Routes) {
-        let lasts = |said: &Said| self.watch.is_mixed() && ctx.now - said.at < LIFETIME;
-        let old =
-            self.hearsay.iter().filter(|said| routes.get(said.node).is_none() && !lasts(said));
+        let lasts = |said: &Said| match self.has_record(said.node) {
+            true => ctx.now - said.at < BESIDE_RECORD,
+            false => {
+                routes.get(said.node).is_some()
+                    || self.watch.is_mixed() && ctx.now - said.at < LIFETIME
+            }
+        };
+        let old = self.hearsay.iter().filter(|said| !lasts(said));
         for node in old.map(|said| said.node).collect::<Vec<_>>() {
             self.forget_hearsay(ctx, node);
         }

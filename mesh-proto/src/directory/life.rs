@@ -11,7 +11,7 @@ use std::time::Duration;
 use mesh_common::NodeTag;
 
 use super::Directory;
-use super::store::{Life, NEIGHBORS};
+use super::store::{FIRST, Life, NEIGHBORS};
 use crate::context::{Context, Timer};
 use crate::link::Links;
 use crate::units::{millis, secs};
@@ -63,7 +63,12 @@ impl Watch {
     }
 
     pub fn is_complete(&self, now: Time) -> bool {
-        !(self.alone || self.gaps || self.mixed) && now - self.grew >= GROWING
+        !(self.alone || self.mixed || self.is_growing(now))
+    }
+
+    /// Whether records are known or likely to be on their way.
+    pub fn is_growing(&self, now: Time) -> bool {
+        self.gaps || now - self.grew < GROWING
     }
 
     /// Whether a node of the first release is in the mesh.
@@ -144,6 +149,13 @@ impl Directory {
         };
         let missed: Vec<_> = present.values().filter(is_missed).copied().collect();
         if !missed.is_empty() {
+            if own.is_empty() {
+                // Nobody was there to hear this node's sheets when it wrote them.
+                let record = self.store.get(ctx.id.tag());
+                for key in record.iter().flat_map(|it| it.keys()) {
+                    self.exchange.flood(ctx, key, None);
+                }
+            }
             self.vouch(ctx, own, &present, &missed);
             self.follow(missed, &mut reached);
         }
@@ -170,10 +182,9 @@ impl Directory {
             if is_released(&vouch) {
                 self.watch.mixed = true;
             } else if reached.insert(tag(&vouch)) {
-                match self.store.get(tag(&vouch)) {
-                    Some(record) => vouches.extend_from_slice(&record.neighbors),
-                    None => self.watch.gaps = true,
-                }
+                let record = self.store.get(tag(&vouch));
+                self.watch.gaps |= record.and_then(|it| it.sheet(FIRST)).is_none();
+                vouches.extend(record.iter().flat_map(|it| &it.neighbors));
             }
         }
     }

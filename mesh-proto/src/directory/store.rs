@@ -95,6 +95,10 @@ impl Record {
         self.sheets.iter().find(|held| held.index == index)
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.sheets.iter().map(|held| (self.node.tag(), held.index))
+    }
+
     pub fn prefixes(&self) -> impl Iterator<Item = (IpNet, bool)> {
         self.sheets.iter().flat_map(|held| prefixes(&held.items))
     }

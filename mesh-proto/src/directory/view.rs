@@ -9,13 +9,18 @@ use crate::{NodeId, Time, view};
 impl Directory {
     fn members(&self) -> impl Iterator<Item = NodeId> {
         let recorded = self.store.iter().filter(|(_, it)| it.counts()).map(|(_, it)| it.node);
-        recorded.chain(self.hearsay.iter().map(|said| said.node))
+        recorded.chain(self.hearsay.iter().map(|said| said.node).filter(|it| !self.has_record(*it)))
     }
 
     /// The prefixes of `node`, each with whether it is imported.
     pub fn prefixes_of(&self, node: NodeId) -> impl Iterator<Item = (IpNet, bool)> {
         let recorded = self.store.live(node.tag()).into_iter().flat_map(|it| it.prefixes());
-        let said = self.hearsay.get(node.tag()).into_iter().flat_map(|said| &said.prefixes);
+        let said = self
+            .hearsay
+            .get(node.tag())
+            .filter(|_| !self.has_record(node))
+            .into_iter()
+            .flat_map(|said| &said.prefixes);
         recorded.chain(said.map(|prefix| (*prefix, false)))
     }
 

@@ -87,7 +87,8 @@ impl Node {
             ranking.begin_round(mesh, discovery, node, via);
         }
         if admitted.is_latest {
-            mesh.directory.hear_of(&mut mesh.ctx, node, &report.0.prefixes);
+            let asked = via == Via::OwnReply && !mesh.directory.is_complete(mesh.ctx.now);
+            mesh.directory.hear_of(&mut mesh.ctx, node, &report.0.prefixes, asked);
         }
         if !ranking.weigh(mesh, &admitted.route, via) {
             return false;

@@ -14,7 +14,7 @@ const KEY: Key = Key([1; 32]);
 const MTU: u16 = 1500;
 const LATER: Capabilities = Capabilities(1 << 20);
 
-/// Nodes in a line, each hearing its two neighbours. Echoes are lost, so links stay idle.
+/// Nodes in a line, each hearing its two neighbours. Echoes come back at once.
 struct Chain {
     nodes: Vec<Node>,
     now: Time,
@@ -69,6 +69,17 @@ impl Chain {
                     match command {
                         Command::Transmit(frame) if frame.plane == Plane::Control => {
                             busy.extend(self.carry(index, frame.to, &frame.payload));
+                        }
+                        Command::Transmit(echo) => {
+                            let (port, from, payload) = (echo.port, echo.to, &echo.payload);
+                            let echo = Received {
+                                port,
+                                from,
+                                broadcast: false,
+                                plane: Plane::Data,
+                                payload,
+                            };
+                            self.nodes[index].handle_frame(self.now, echo);
                         }
                         Command::Write(Write::SetRoute(..)) if index == 0 => {
                             self.written = Some(shared)

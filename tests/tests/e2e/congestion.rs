@@ -20,7 +20,7 @@ fn an_overloaded_link_is_kept_and_its_real_break_is_still_found() {
     let breaks = || a.neighbor_count(&d, "breaks") + d.neighbor_count(&a, "breaks");
     holds_for(secs(30), "no break is declared", || breaks() == 0);
     assert!(load.received() < load.sent() / 2, "the load stayed on a-d, and overflowed it");
-    assert!(a.neighbor(&d)["congestion"].as_f64() > Some(0.5));
+    wait_until("the link shows as busy", || a.neighbor(&d)["congestion"].as_f64() > Some(0.5));
     events.wait_for("link_congested");
 
     ad.cut();

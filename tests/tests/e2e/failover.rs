@@ -203,6 +203,8 @@ fn tx_failures_follow_the_packets_that_a_link_loses() {
     let [a, b] = lab.nodes(["a", "b"]);
     let link = lab.link(&a, &b);
     lab.start();
+    // Packets that overflow while they wait for a route are lost, but not by the link.
+    a.wait_reaches(&b);
     let stream = a.stream(&b).start();
     stream.wait_for_run(500);
     assert_eq!(a.neighbor_count(&b, "tx_failures"), 0);
@@ -212,6 +214,7 @@ fn tx_failures_follow_the_packets_that_a_link_loses() {
     link.heal();
     stream.wait_for_run(500);
     let lost = stream.stop().lost as u64;
+    println!("{} failures as the stream ends", a.neighbor_count(&b, "tx_failures"));
     let what = format!("tx_failures is within a tenth of {lost}");
     wait_until(&what, || a.neighbor_count(&b, "tx_failures").abs_diff(lost) <= lost / 10);
     assert_eq!(b.neighbor_count(&a, "tx_failures"), 0);

@@ -208,7 +208,8 @@ fn sprayed_connection_survives_absent_daemons_and_the_loss_of_the_other_gateway(
         mesh.uplinks[other].cut();
     });
     connection.upload(500_000);
-    assert_eq!(mesh.figures("weight")[designated], 1.0);
+    wait_until("the other gateway has withdrawn", || mesh.figures("weight")[designated] == 1.0);
+    connection.upload(500_000);
 }
 
 #[test]

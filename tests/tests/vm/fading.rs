@@ -16,8 +16,11 @@ pub fn traffic_leaves_a_fading_relay_and_then_a_cut_link(hwsim: &Hwsim) {
     radios.iter().for_each(|radio| radio.join_mesh(CHANNEL_1));
     // hwsim's signals go from −30 to −49 dBm, so the threshold is put at −42 dBm.
     lab.configure("preemptive.sensitivity_dbm", -48);
-    // The way through `a` is the better one, whatever rate control does.
-    b.configure_bitrate(&radio_b.interface, 0.5);
+    lab.configure("preemptive.margin_db", 6);
+    // Whatever rate control does, the way through `a` is the better one until it is weak.
+    for ((node, radio), mbit) in nodes.iter().zip(&radios).zip([54.0, 54.0, 30.0, 54.0]) {
+        node.configure_bitrate(&radio.interface, mbit);
+    }
     lab.start();
     s.wait_reaches(d);
     let stream = s.stream(d).per_second(50).start();

@@ -1,7 +1,7 @@
 //! Every check of the project: formatting, lints and tests.
 //!
-//! Tests of real daemons mostly sleep. All else computes, and runs beside them on the processor
-//! time that they leave.
+//! Tests of real daemons run alone, since other work stalls their daemons for seconds, even at the
+//! lowest priority. All else only computes, and runs side by side afterwards.
 
 mod lint;
 mod programs;
@@ -13,7 +13,6 @@ use std::time::Instant;
 
 use anyhow::Result;
 use mesh_lab::released;
-use nix::unistd::gettid;
 
 use self::programs::{Program, Programs};
 use self::report::Report;
@@ -74,14 +73,13 @@ pub fn run(options: &Options) -> Result<()> {
 
 impl Suite<'_> {
     fn run(&self) {
+        self.tests(|it| it.is_real_time() && it.name != END_TO_END);
+        let chosen = if self.options.quick { QUICK } else { &["--skip", PACKAGES] };
+        self.end_to_end("end-to-end tests", chosen);
         let has_packages = thread::scope(|scope| {
-            let builds = scope.spawn(|| in_spare_time(|| self.builds()));
-            scope.spawn(|| in_spare_time(|| self.tests(|it| !it.is_real_time() && it.name != VM)));
-            scope.spawn(|| in_spare_time(|| self.tests(|it| it.name == VM && !self.options.quick)));
-            self.tests(|it| it.is_real_time() && it.name != END_TO_END);
-            let chosen = if self.options.quick { QUICK } else { &["--skip", PACKAGES] };
-            self.end_to_end("end-to-end tests", chosen);
-            builds.join().expect("no check panics")
+            scope.spawn(|| self.tests(|it| !it.is_real_time() && it.name != VM));
+            scope.spawn(|| self.tests(|it| it.name == VM && !self.options.quick));
+            self.builds()
         });
         if has_packages {
             self.end_to_end("tests of the packages", &[PACKAGES]);
@@ -122,12 +120,4 @@ impl Suite<'_> {
         tests.args(self.options.all.then_some("--include-ignored"));
         tests
     }
-}
-
-/// Has this thread, and the programs that it starts, give way at once to any other.
-fn in_spare_time<T>(work: impl FnOnce() -> T) -> T {
-    if let Err(error) = command(&format!("chrt --idle --pid 0 {}", gettid())).run() {
-        eprintln!("{error:#}; the lab's daemons will have to share the cores");
-    }
-    work()
 }
