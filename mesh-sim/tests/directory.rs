@@ -303,4 +303,5 @@ fn a_record_that_lacks_sheets_does_not_hide_the_prefixes_that_a_reply_lists() {
     assert!(sim.run_until(20.0, |sim| sim.node("s").nodes().iter().any(|it| it.address == d)));
     assert_eq!(owner(&sim, "s", "198.18.64.1"), None);
     assert!(sim.ping("s", "d") && sim.ping_address("s", address("198.18.64.1")));
+    assert!(sim.node("s").routes().iter().any(|route| route.destination == "198.18.64.0/24"));
 }

@@ -14,14 +14,14 @@ impl Directory {
 
     /// The prefixes of `node`, each with whether it is imported.
     pub fn prefixes_of(&self, node: NodeId) -> impl Iterator<Item = (IpNet, bool)> {
-        let recorded = self.store.live(node.tag()).into_iter().flat_map(|it| it.prefixes());
-        let said = self
-            .hearsay
-            .get(node.tag())
-            .filter(|_| !self.has_record(node))
-            .into_iter()
-            .flat_map(|said| &said.prefixes);
-        recorded.chain(said.map(|prefix| (*prefix, false)))
+        let record = self.store.live(node.tag());
+        let mut prefixes: Vec<_> = record.into_iter().flat_map(|it| it.prefixes()).collect();
+        for said in self.hearsay.get(node.tag()).into_iter().flat_map(|said| &said.prefixes) {
+            if prefixes.iter().all(|(recorded, _)| recorded != said) {
+                prefixes.push((*said, false));
+            }
+        }
+        prefixes.into_iter()
     }
 
     pub fn prefixes(&self) -> Vec<view::Prefix> {
