@@ -124,7 +124,13 @@ async fn write(ruleset: &Ruleset) -> Result<Listing> {
         "cannot set up NAT, which needs nft and a kernel with nf_tables, nft_ct and nft_masq \
          (a mesh that the outside has routes to can do with `gateway.nat: false`)",
     )?;
-    list().await
+    let mut listing = list().await?;
+    // Another program may have come between, and its damage must not pass for what was written.
+    let written = ruleset.replacement().iter().filter(|it| it["add"]["rule"].is_object()).count();
+    if listing.objects.iter().filter(|it| it["rule"].is_object()).count() != written {
+        listing.objects.clear();
+    }
+    Ok(listing)
 }
 
 async fn list() -> Result<Listing> {
