@@ -18,7 +18,9 @@ pub fn started(lab: &Lab, mode: &str) -> TwoGateways {
 pub fn start(lab: &Lab, mesh: &TwoGateways, share: f64) {
     lab.start();
     mesh.wait_for_share(share);
-    wait_until("IPv6 is served", || mesh.rows().iter().all(|row| row["ipv6"] == true));
+    wait_until("both families are served", || {
+        mesh.rows().iter().all(|row| row["ipv4"] == true && row["ipv6"] == true)
+    });
 }
 
 pub fn count(node: &Node, group: &str, name: &str) -> u64 {
@@ -146,6 +148,8 @@ fn connection_survives_a_better_gateway_new_weights_and_a_new_route() {
     };
 
     mesh.uplinks[1].heal();
+    // Each family is probed by itself, and either may come back first.
+    wait_until("g2 serves IPv4", || mesh.rows()[1]["ipv4"] == true);
     mesh.wait_for_share(0.0);
     assert_eq!(mesh.gateway_of(&mesh.s.connect(&mesh.server)), 1);
     exchange();
@@ -167,10 +171,13 @@ fn sprayed_flow_arrives_whole_and_in_order_from_one_address() {
         mesh.rows().map(|row| row["spray_via"][0].is_string()) == [false, true]
     });
     for server in [&mesh.server, &mesh.server.v6()] {
-        let before = mesh.figures("tx_bytes");
-        mesh.s.upload(server, 1_000_000);
-        let after = mesh.figures("tx_bytes");
-        assert!((0..2).all(|at| after[at] - before[at] > 100_000.0), "{before:?} to {after:?}");
+        // A path rests for some seconds after a stall, and the delay line has those.
+        wait_until("an upload is spread over both paths", || {
+            let before = mesh.figures("tx_bytes");
+            mesh.s.upload(server, 1_000_000);
+            let after = mesh.figures("tx_bytes");
+            (0..2).all(|at| after[at] - before[at] > 100_000.0)
+        });
 
         // Unordered, every packet of the longer path would be late. So they are while the delay
         // line or the daemon is starved of CPU, and then the stream is sent again.

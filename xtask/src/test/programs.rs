@@ -12,7 +12,7 @@ use crate::shell::{Run, as_root, command};
 /// The directories of the crates whose tests make namespaces, but for those in the VM.
 const NEED_ROOT: [&str; 3] = ["mesh-datapath", "tests", "xtask"];
 /// Lab tests mostly sleep, so more of them than cores can run at once.
-const LAB_TESTS_PER_CORE: usize = 3;
+const LAB_TESTS_PER_CORE: usize = 2;
 
 pub struct Programs {
     /// The `mesh-ctl` under test.
