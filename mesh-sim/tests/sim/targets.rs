@@ -42,7 +42,8 @@ fn deter_and_rescue_keep_eighteen_roofs_on_their_best_routes_for_a_few_packets()
 #[test]
 fn a_town_is_on_its_best_routes_95_percent_of_the_time() {
     for town in towns() {
-        let shares = pooled(&town, 1).shares;
+        // One node on a worse route costs a single run 3.6%, so five are pooled.
+        let shares = pooled(&town, 5).shares;
         assert!(shares.optimal_share >= 0.95, "{}: {shares:?}", town.title);
     }
 }
