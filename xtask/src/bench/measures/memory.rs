@@ -3,10 +3,9 @@
 use std::fs;
 use std::thread::sleep;
 
-use mesh_lab::vm::{self, Kernel};
 use mesh_lab::{Lab, Node, secs};
 
-use super::{MESH_CTL, MIB};
+use super::{MESH_CTL, MIB, in_vm};
 use crate::bench::Target::AtMost;
 use crate::bench::{Bench, Figure, Measure};
 
@@ -24,13 +23,7 @@ const FIGURES: [Figure; 3] = [
 ];
 
 fn take(bench: &mut Bench) {
-    if !vm::is_guest()
-        && let Err(lack) = vm::check(Kernel::V6_1)
-    {
-        return bench.skip(&format!("memory: {lack:#}"));
-    }
-    let sizes = vm::run(Kernel::V6_1, &["bench", MEASURE.name], || Ok(measure()));
-    let [resident, kernel] = sizes.expect("the VM does its job");
+    let Some([resident, kernel]) = in_vm(bench, MEASURE.name, measure) else { return };
     for (figure, bytes) in FIGURES.iter().zip([resident, kernel, resident + kernel]) {
         bench.record(figure, MESH_CTL, bytes as f64 / MIB);
     }

@@ -16,9 +16,12 @@ mod town;
 mod uplinks;
 mod wifi;
 
+use mesh_lab::vm::{self, Kernel};
 use mesh_lab::{Router, millis};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
-use super::Measure;
+use super::{Bench, Measure};
 
 /// In the order that they run.
 pub const MEASURES: &[Measure] = &[
@@ -75,4 +78,18 @@ fn on_each<I: Sync, T: Send>(items: &[I], work: impl Fn(&I) -> T + Sync) -> Vec<
         let threads: Vec<_> = items.iter().map(|item| scope.spawn(|| work(item))).collect();
         threads.into_iter().map(|thread| thread.join().expect("the work ends")).collect()
     })
+}
+
+/// Does the job of `measure` on Linux 6.1, or skips it where the VM cannot run.
+fn in_vm<T>(bench: &mut Bench, measure: &str, job: impl FnOnce() -> T) -> Option<T>
+where
+    T: Serialize + DeserializeOwned,
+{
+    if !vm::is_guest()
+        && let Err(lack) = vm::check(Kernel::V6_1)
+    {
+        bench.skip(&format!("{measure}: {lack:#}"));
+        return None;
+    }
+    Some(vm::run(Kernel::V6_1, &["bench", measure], || Ok(job())).expect("the VM does its job"))
 }

@@ -3,11 +3,11 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use mesh_lab::vm::{self, Hwsim, Kernel, Radio, RadioLink};
+use mesh_lab::vm::{Hwsim, Radio, RadioLink};
 use mesh_lab::{Lab, Node, Router, millis, secs};
 
-use super::ROUTERS;
 use super::failover::{lost, lost_until_recovery};
+use super::{ROUTERS, in_vm};
 use crate::bench::{Bench, Figure, Measure};
 
 pub const MEASURE: Measure = Measure {
@@ -51,17 +51,12 @@ fn subjects() -> Vec<(&'static str, Subject)> {
 }
 
 fn take(bench: &mut Bench) {
-    if !vm::is_guest()
-        && let Err(lack) = vm::check(Kernel::V6_1)
-    {
-        return bench.skip(&format!("wifi: {lack:#}"));
-    }
     let subjects = subjects();
-    let results = vm::run(Kernel::V6_1, &["bench", MEASURE.name], || {
+    let results = in_vm(bench, MEASURE.name, || {
         let hwsim = Hwsim::load((subjects.len() * NODES.len()) as u32);
-        Ok(subjects.iter().map(|&(_, subject)| measure(&hwsim, subject)).collect::<Vec<_>>())
+        subjects.iter().map(|&(_, subject)| measure(&hwsim, subject)).collect::<Vec<_>>()
     });
-    for ((name, _), values) in subjects.iter().zip(results.expect("the VM does its job")) {
+    for ((name, _), values) in subjects.iter().zip(results.unwrap_or_default()) {
         FIGURES.iter().zip(values).for_each(|(figure, value)| bench.record(figure, name, value));
     }
 }
