@@ -107,6 +107,17 @@ fn a_break_beside_a_gateway_with_thirty_users_is_mended_by_a_few_floods() {
 }
 
 #[test]
+fn a_gateway_is_visited_in_proportion_to_the_traffic_through_it() {
+    let [light, heavy] = [1.0, 100.0].map(|rate| {
+        let mut sim = settled(Network::of("s-a-g").gateway("g"), 1);
+        sim.start_pings(Flow::new("s", OUTSIDE).per_second(rate), Duration::ZERO, SECOND);
+        sim.run(10.0);
+        sim.air_during(|sim| sim.run(60.0)).control["Visit"]
+    });
+    assert!((4.0..7.0).contains(&(heavy / light)), "{light} and {heavy} B/s");
+}
+
+#[test]
 fn a_dearer_path_is_taken_where_the_cheapest_is_too_long_for_a_header() {
     let chain = (0..36).map(|n| format!("n{n}")).collect::<Vec<_>>().join("-");
     let mut network = Network::of(&chain).link(Link::new("n10", "n20").mbit(2));

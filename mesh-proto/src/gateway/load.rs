@@ -16,6 +16,9 @@ use crate::{Bitrate, NodeId, Time};
 
 /// Less than the time for which a gateway keeps the way back to a visitor.
 const STILL_GAP: Duration = secs(20);
+/// A visit and its answer take about a tenth of this. Lighter traffic has one at least this often.
+const BITS_PER_VISIT: f64 = 5000.0 * 8.0;
+const LIGHT_GAP: Duration = secs(5);
 const RATE_MEMORY: Duration = secs(2);
 /// Clients all see the same load and move together. Each must move slowly, or they overshoot.
 const OTHERS_MEMORY: Duration = secs(2);
@@ -63,6 +66,12 @@ impl Meter {
         self.last.is_some() && self.rose.is_none_or(|at| now - at > RATE_MEMORY)
     }
 
+    /// The time in which this much traffic earns a visit.
+    fn visit_gap(&self) -> Duration {
+        let seconds = BITS_PER_VISIT / self.bits_per_second.get().max(1.0);
+        Duration::from_secs_f64(seconds).min(LIGHT_GAP)
+    }
+
     pub fn rate(&self) -> Bitrate {
         Bitrate::from_bits_per_second(self.bits_per_second.get())
     }
@@ -101,9 +110,11 @@ impl Gateways {
     /// knows the way back before the counts show a flow.
     pub fn route_used(&mut self, mesh: &mut Mesh, node: NodeId) {
         let Some(usage) = self.known.get(&node).map(|known| &known.usage) else { return };
-        let rested = usage.visited.is_none_or(|at| mesh.ctx.now - at >= STILL_GAP);
+        let (own, now) = (&usage.load.own, mesh.ctx.now);
+        let rested = |gap| usage.visited.is_none_or(|at| now - at >= gap);
         let listed = self.entries().iter().any(|entry| entry.node == node.tag());
-        if (listed && !usage.load.own.is_still(mesh.ctx.now)) || (usage.in_use && rested) {
+        let is_due = listed && !own.is_still(now) && rested(own.visit_gap());
+        if is_due || (usage.in_use && rested(STILL_GAP)) {
             self.visit(mesh, node, false);
         }
     }
