@@ -10,9 +10,15 @@ use crate::packet::{Piece, RST};
 use crate::work::{Place, Work};
 use crate::{flow, mss, sticky, turns};
 
-/// Accounts for a delivered packet, which the gateway in `work.slot` has sent.
+/// Accounts for a delivered packet, which the gateway in `work.slot` has sent, if it comes from
+/// outside. One from the gateway itself or its networks is no load on the uplink.
 #[inline(always)]
 pub fn note(skb: Skb, work: &mut Work) {
+    work.other.key = work.packet.key.reversed();
+    let flow = FLOWS.entry(&work.other.key);
+    if flow.is_none() && directory::locate(work, End::Source).0 != Place::Outside {
+        return;
+    }
     if let Some(counts) = GATEWAY_TRAFFIC.entry(&reload(&work.slot).into()) {
         counts.received += work.segments.traffic(0);
     }
@@ -20,7 +26,7 @@ pub fn note(skb: Skb, work: &mut Work) {
     let designated = work.option.gateway.get() as u16;
     let is_it = |node| mesh_common::NodeTag(node).short() == designated;
     if work.option.kind != Spray::REPLY || turns::find(work, work.gateways.working, is_it) {
-        note_flow(work);
+        note_flow(work, flow);
     }
     if work.gateways.mode == GatewayTable::PACKET {
         mss::clamp(skb, &work.packet, MAX_SPRAYED_LEN);
@@ -29,10 +35,9 @@ pub fn note(skb: Skb, work: &mut Work) {
 
 /// A flow that the far end begins is answered by the gateway that it came in by.
 #[inline(always)]
-fn note_flow(work: &mut Work) {
+fn note_flow(work: &mut Work, found: Option<&'static mut Flow>) {
     work.read_clock();
-    work.other.key = work.packet.key.reversed();
-    let flow = match FLOWS.entry(&work.other.key) {
+    let flow = match found {
         Some(flow) => {
             let has_moved = flow.is_inbound()
                 && work.packet.piece == Piece::Whole
@@ -57,11 +62,7 @@ fn note_flow(work: &mut Work) {
 #[inline(always)]
 fn begin(work: &mut Work) -> Option<&'static mut Flow> {
     let packet = &work.packet;
-    if packet.is_icmp_error
-        || packet.piece == Piece::LaterFragment
-        || packet.tcp_flags & RST != 0
-        || directory::locate(work, End::Source).0 != Place::Outside
-    {
+    if packet.is_icmp_error || packet.piece == Piece::LaterFragment || packet.tcp_flags & RST != 0 {
         return None;
     }
     let flow = flow::enter(work, |work| &work.other.key)?;

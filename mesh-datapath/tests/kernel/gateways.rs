@@ -216,6 +216,24 @@ fn packet_mode_clamps_the_mss_both_ways_and_replies_are_counted() {
 }
 
 #[test]
+fn what_a_gateway_sends_from_its_own_addresses_is_no_load() {
+    require_root!();
+    let mut node = subject();
+    add(&mut node, Flow, &[1]);
+    for (counted, family) in (0..).zip([ipv4, ipv6]) {
+        let mut count = |from: SocketAddr| {
+            let packet = udp(from, (family(US), 1), 10);
+            assert_eq!(reply(&mut node, &packet), packet);
+            node.datapath().gateway_stats()[0].received.packets
+        };
+        assert_eq!(
+            [(family(FIRST), 1).into(), server(family)].map(&mut count),
+            [counted, counted + 1]
+        );
+    }
+}
+
+#[test]
 fn all_sixteen_slots_work_and_are_used_again() {
     require_root!();
     let mut node = subject();
