@@ -166,8 +166,8 @@ fn prepare(skb: Skb, work: &mut Work, link: &mut Link) -> Result<(), Halt> {
     if work.segments.largest > most {
         return to_daemon(work, Ticket::TOO_BIG, most);
     }
-    let shape = if is_wrapped && !is_oversized(work, best) { Shape::Wrapped } else { Shape::Short };
-    save(&mut work.shape, shape);
+    let wraps = is_wrapped && !is_small_icmp(work) && !is_oversized(work, best);
+    save(&mut work.shape, if wraps { Shape::Wrapped } else { Shape::Short });
     mss::clamp(skb, &work.packet, best.min(work.mtu_offered));
     let made = match reload(&work.shape) {
         _ if link.egress == Link::CLOSED => Err(DropReason::PortDown),
@@ -201,6 +201,15 @@ fn draft(work: &Work, route: &Route, link: &Link) -> DataHeader {
         option_units: (work.option.kind != 0).into(),
         ..DataHeader::new(kind, route.hops, link.peer_label, work.local.node, work.route.node)
     }
+}
+
+/// Whether the packet would gain nothing by the wrapped format: no offload takes ICMP, its order
+/// does not matter, and it has no class or ECN for a queue to see. A larger ping is wrapped all the
+/// same, so that there is one that tests the way of other traffic.
+#[inline(always)]
+fn is_small_icmp(work: &Work) -> bool {
+    const LARGEST: u32 = 128;
+    work.packet.is_icmp() && work.packet.traffic_class == 0 && work.segments.largest <= LARGEST
 }
 
 /// Whether the flow has had a packet larger than `room`. It then keeps to the short header, since

@@ -249,6 +249,11 @@ impl Packet {
     }
 
     #[inline(always)]
+    pub fn is_icmp(&self) -> bool {
+        matches!(self.key.protocol, ICMP | ICMPV6)
+    }
+
+    #[inline(always)]
     pub fn dscp(&self) -> u8 {
         self.traffic_class >> 2
     }

@@ -123,6 +123,29 @@ fn no_frame_with_the_marker_passes_to_the_stack_and_all_other_ipv6_does() {
 }
 
 #[test]
+fn only_a_small_ping_without_a_class_takes_the_short_header() {
+    require_root!();
+    let mut node = subject();
+    node.learn_wrapped(&[3], 1500);
+    for family in FAMILIES {
+        let ping = |len: usize| {
+            let (ip, mut packet) = (ip(family(US), family(3)), Vec::new());
+            match family(US).is_ipv4() {
+                true => ip.icmpv4_echo_request(1, 1).write(&mut packet, &vec![0; len - 28]),
+                false => ip.icmpv6_echo_request(1, 1).write(&mut packet, &vec![0; len - 48]),
+            }
+            .unwrap();
+            packet
+        };
+        assert_eq!(Data::sent_by(&node.encapsulate(&ping(128))).payload, ping(128));
+        for packet in [ping(129), with_dscp(ping(128), 46), udp((family(US), 1), (family(3), 2), 0)]
+        {
+            assert_eq!(node.encapsulate(&packet).frame[12..14], [0x86, 0xDD]);
+        }
+    }
+}
+
+#[test]
 fn the_traffic_class_goes_outside_and_a_congestion_mark_comes_back_in() {
     require_root!();
     let mut node = subject();

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 
 use mesh_common::ETHERTYPE_CONTROL;
-use mesh_lab::{Lab, Outcome, TunnelKind, ethernet_frame, millis, wait_until, workspace};
+use mesh_lab::{Echo, Lab, Outcome, TunnelKind, ethernet_frame, millis, wait_until, workspace};
 
 const FAULTS: &str = "meshctl.malformed || meshctl.unknown || _ws.lua.error || _ws.malformed";
 
@@ -47,8 +47,11 @@ fn a_capture_from_the_lab_shows_both_data_formats_and_the_messages() {
     wait_until("the gateway has advertised", || nodes[2].counter("adverts_sent") > adverts);
     first.try_ctl(&format!("route get {far}"));
     for target in [&nodes[2], far, old] {
-        first.wait_reaches(target);
-        first.wait_reaches(&target.v6());
+        for target in [target, &target.v6()] {
+            first.wait_reaches(target);
+            // A small one has the short header on any route.
+            first.ping_with(target, Echo { size: 200, ..Echo::default() });
+        }
     }
     first.wait_reaches(&lab.outside().server);
     wait_until("all have answered", || first.json("topology --all")["links"][8].is_object());

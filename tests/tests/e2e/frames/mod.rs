@@ -10,7 +10,7 @@ use mesh_lab::*;
 
 use self::scenes::exchange;
 
-/// The EtherTypes of the frames in which a large ping reaches `relay`.
+/// The EtherTypes of the frames in which a ping reaches `relay`.
 fn format_of(from: &Node, relay: &Node, to: &Node, size: usize) -> Vec<u16> {
     let tap = relay.tap("wire0");
     assert!(from.ping_with(to, Echo { size, ..Echo::default() }).answered());
@@ -34,6 +34,7 @@ fn a_route_is_wrapped_if_all_its_nodes_can_read_that_and_no_ipv6_stack_sees_it()
     let merged = r.counters("wire0");
     assert!(merged.rx_bytes / merged.rx_packets > u64::from(LINK_MTU));
     assert_eq!(format_of(&s, &r, &d, 700), [wrapped::ETHERTYPE]);
+    assert_eq!(format_of(&s, &r, &d, 100), [ETHERTYPE_DATA]);
 
     // The port would hand a card what it cannot read, so these packets are cut up first.
     exchange(&s, &old, 1 << 20);
