@@ -16,14 +16,14 @@ pub fn rewrite(
     is_ipv4: bool,
 ) -> Result<(), DropReason> {
     const IPV4_CHECKSUM: usize = 10;
-    skb.store_summed(packet + offset, &new.to_be())?;
+    skb.store_summed(packet + offset, new)?;
     if !is_ipv4 {
         return Ok(());
     }
     let checksum = u16::from_be(skb.load(packet + IPV4_CHECKSUM).ok_or(DropReason::BadPacket)?);
     let fold = |sum: u32| (sum & 0xFFFF) + (sum >> 16);
     let sum = fold(fold(add(&[!checksum, !old, new])));
-    skb.store_summed(packet + IPV4_CHECKSUM, &(!(sum as u16)).to_be())
+    skb.store_summed(packet + IPV4_CHECKSUM, !(sum as u16))
 }
 
 /// False if the packet at `offset` is sure to be whole. An open checksum is the sum of the

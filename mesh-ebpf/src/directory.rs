@@ -40,11 +40,11 @@ fn look_up(address: &Address, ipv6: u8) -> (Place, NodeTag) {
         return (Place::Owned, *node);
     }
     let key = Key::new(PrefixKey::BITS, PrefixKey { ipv6: ipv6.into(), address: *address });
-    match PREFIXES.get(&key) {
+    kernel::lend(key, |key| match PREFIXES.get(key) {
         Some(node) => (Place::Owned, *node),
-        None if MESH_PREFIXES.get(&key).is_some() => (Place::Unowned, NodeTag(0)),
+        None if MESH_PREFIXES.get(key).is_some() => (Place::Unowned, NodeTag(0)),
         None => (Place::Outside, NodeTag(0)),
-    }
+    })
 }
 
 /// Finds the route that `work.route` names, for [`Work::known_route`]. Its first use is reported.

@@ -12,20 +12,8 @@ use crate::frame::{ETHERNET_LEN, Shape};
 use crate::kernel::{self, Skb, Table, Verdict, reload, save};
 use crate::maps::CLASS_TRAFFIC;
 use crate::packet::{ETHERTYPE_IPV4, ETHERTYPE_IPV6, Piece, digest};
-use crate::work::{Place, Work};
+use crate::work::{Halt, Place, Work};
 use crate::{flow, gateway, mss, policy, push, relay, replies, ticket, ttl, tunnel, underlay};
-
-/// Why a packet does not leave by its route. It fills one byte, for the reason that [`Verdict`] gives.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Halt {
-    Drop(DropReason),
-    /// It must be cut up and checksummed first.
-    Cut,
-    /// The gateway that `work.route` names is to carry it.
-    Tunnel,
-    /// The daemon must see to it, for the cause that its ticket has.
-    Daemon,
-}
 
 #[inline(always)]
 fn to_daemon(work: &mut Work, cause: u8, value: u32) -> Result<(), Halt> {
@@ -33,18 +21,15 @@ fn to_daemon(work: &mut Work, cause: u8, value: u32) -> Result<(), Halt> {
     Err(Halt::Daemon)
 }
 
-impl From<DropReason> for Halt {
-    #[inline(always)]
-    fn from(reason: DropReason) -> Self {
-        Self::Drop(reason)
-    }
-}
-
 #[inline(always)]
 pub fn send(skb: Skb) -> Verdict {
     let work = Work::fetch()?;
     inspect(skb, work)?;
+    // The verifier checks this longest of loops once for each state that reaches it, so it is early.
     policy::classify(work);
+    if reload(&work.settings.has_underlays) != 0 {
+        underlay::refuse(&work.packet)?;
+    }
     let mut flow = None;
     match find_node(skb, work, &mut flow).and_then(|()| forward(skb, work, flow)) {
         Ok(()) => Ok(kernel::send_out(work.egress)),
@@ -69,9 +54,6 @@ fn inspect(skb: Skb, work: &mut Work) -> Result<(), DropReason> {
     }
     if reload(&work.packet.piece) != Piece::Whole {
         work.packet.join_fragments();
-    }
-    if reload(&work.settings.has_underlays) != 0 {
-        underlay::refuse(&work.packet)?;
     }
     // Without ports, the kernel may still see flows: in a tunnel, or by their labels.
     let key = &work.packet.key;
@@ -129,16 +111,17 @@ fn forward(skb: Skb, work: &mut Work, flow: Option<&mut Flow>) -> Result<(), Hal
         Some(link) => prepare(skb, work, link),
         None => to_daemon(work, Ticket::NO_ROUTE, work.route.node.0),
     };
+    save(&mut work.prepared, prepared);
     // The pieces of a packet that is cut come here again.
     if let Some(flow) = flow
-        && prepared != Err(Halt::Cut)
+        && reload(&work.prepared) != Err(Halt::Cut)
     {
         flow::note_sent(work, flow);
         if reload(&work.option.kind) != 0 {
-            gateway::charge(work, flow, prepared.is_ok())?;
+            gateway::charge(work, flow)?;
         }
     }
-    prepared?;
+    reload(&work.prepared)?;
     let link = link.ok_or(DropReason::Internal)?;
     push::fill(skb, work, link)?;
     if reload(&work.packet.is_probe) {

@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::BPF_NOEXIST;
 use mesh_common::maps::{Client, Flow, FlowKey, GATEWAY_SLOTS, GatewayTable};
 
-use crate::kernel::{self, Table, reload};
+use crate::kernel::{self, Table, reload, save};
 use crate::maps::{CLIENT_TOKENS, FLOWS, TOKENS};
 use crate::packet::{FIN, Packet, RST, digest, mix};
 use crate::work::{Slots, Work};
@@ -15,14 +15,15 @@ const PLACING: u32 = 0;
 /// Sets `work.slot` to the designated gateway of the packet's flow, and returns the flow if it has
 /// an entry. It leaves `work.able` empty if no gateway can take the packet.
 ///
-/// With `is_quote` the flow is that of `work.other`, and only lends its gateway to an ICMP error.
+/// With `work.is_quote` the flow is that of `work.other`, and only lends its gateway to an ICMP error.
 #[inline(always)]
-pub fn follow(work: &mut Work, is_quote: bool) -> Option<&'static mut Flow> {
-    let found = FLOWS.entry(if is_quote { &work.other.key } else { &work.packet.key });
+pub fn follow(work: &mut Work) -> Option<&'static mut Flow> {
+    let found = FLOWS.entry(key(work));
     if let Some(flow) = found
         && !(work.packet.opens && flow.is_closed())
     {
         // The far end expects its answers from the gateway that it chose.
+        let is_quote = reload(&work.is_quote);
         let able = if is_quote || flow.is_inbound() { work.gateways.working } else { work.able };
         if work.serves(flow.gateway, flow.index(), able) {
             (work.able, work.slot) = (able, flow.index() as u8);
@@ -32,10 +33,15 @@ pub fn follow(work: &mut Work, is_quote: bool) -> Option<&'static mut Flow> {
     if reload(&work.able) == 0 {
         return None;
     }
-    work.hash = digest(if is_quote { &work.other.key } else { &work.packet.key });
-    let is_named = narrow(work);
+    work.hash = digest(key(work));
+    narrow(work);
     place_without_state(work);
-    if is_quote { None } else { place(work, is_named) }
+    if reload(&work.is_quote) { None } else { place(work) }
+}
+
+#[inline(always)]
+fn key(work: &Work) -> &FlowKey {
+    if reload(&work.is_quote) { &work.other.key } else { &work.packet.key }
 }
 
 /// Notes a packet that leaves by its flow's gateway.
@@ -76,14 +82,14 @@ pub fn restart(work: &Work, flow: &mut Flow, inbound: u8) {
     (flow.answered, flow.closed_out, flow.closed_in) = (0, 0, 0);
 }
 
-/// Sets `work.among` to the gateways for a new flow. Returns whether its policy has named one.
+/// Sets `work.among` to the gateways for a new flow, and `work.is_named`.
 #[inline(always)]
-fn narrow(work: &mut Work) -> bool {
+fn narrow(work: &mut Work) {
     let named = reload(&work.named.gateway).0;
     let is_named = named != 0 && turns::find(work, reload(&work.able), |node| node == named);
     let among: Slots = if is_named { 1 << work.slot() } else { turns::preferred(work) };
-    kernel::save(&mut work.among, among);
-    is_named
+    save(&mut work.among, among);
+    save(&mut work.is_named, is_named);
 }
 
 /// Chooses a gateway for a flow that has none, and records it if there is room.
@@ -91,10 +97,11 @@ fn narrow(work: &mut Work) -> bool {
 /// The choice without state stands if the flow can get no entry. A connection that is already open
 /// may be one that had none, so it keeps that choice as well.
 #[inline(always)]
-fn place(work: &mut Work, is_named: bool) -> Option<&'static mut Flow> {
+fn place(work: &mut Work) -> Option<&'static mut Flow> {
     let flow = enter(work, |work| &work.packet.key);
     let now = work.now_ms;
-    let client = if is_named { None } else { sticky::client(work, &work.packet.key, now) };
+    let client =
+        if reload(&work.is_named) { None } else { sticky::client(work, &work.packet.key, now) };
     let is_tcp = work.packet.key.protocol == FlowKey::TCP;
     let is_open = is_tcp && !work.packet.opens;
     let is_kept = flow.is_some() || client.is_some();

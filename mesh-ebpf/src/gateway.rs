@@ -5,7 +5,7 @@ use mesh_common::maps::{Flow, GatewayTable};
 use mesh_common::option::{MAX_SPRAYED_LEN, Spray};
 
 use crate::kernel::{self, Skb, Table, reload, save};
-use crate::maps::GATEWAY_TRAFFIC;
+use crate::maps::{GATEWAY_TRAFFIC, GATEWAYS};
 use crate::packet::SHORT_HEADER_LEN;
 use crate::work::{Slots, Work};
 use crate::{flow, turns};
@@ -21,7 +21,8 @@ pub fn choose(skb: Skb, work: &mut Work) -> Option<&'static mut Flow> {
     if is_quote {
         work.other.key = work.other.key.reversed();
     }
-    let flow = flow::follow(work, is_quote);
+    save(&mut work.is_quote, is_quote);
+    let flow = flow::follow(work);
     if let Some(flow) = &flow
         && reload(&work.gateways.mode) == GatewayTable::PACKET
     {
@@ -34,18 +35,12 @@ pub fn choose(skb: Skb, work: &mut Work) -> Option<&'static mut Flow> {
 /// Finds the gateways that serve the packet's family, accept its source and suit its policy.
 #[inline(always)]
 fn find_able(work: &mut Work) {
-    let (key, table) = (&work.packet.key, &work.gateways);
     save(&mut work.among, 0);
-    for (index, pin) in (0..).zip(&table.pins) {
-        if index >= reload(&table.pin_count) {
-            break;
-        }
-        if pin.prefix.mismatch(&key.source) | u32::from(pin.ipv6 ^ key.ipv6) == 0 {
-            let owners = reload(&work.among) | pin.gateway;
-            save(&mut work.among, owners);
-        }
+    if reload(&work.gateways.pin_count) != 0 {
+        find_owners(work);
     }
-    let family = if key.ipv6 == 0 { table.ipv4 } else { table.ipv6 };
+    let table = &work.gateways;
+    let family = if reload(&work.packet.key.ipv6) == 0 { table.ipv4 } else { table.ipv6 };
     let owners = reload(&work.among);
     save(&mut work.able, if owners == 0 { family } else { family & owners });
     if work.named.strict != 0 {
@@ -53,6 +48,21 @@ fn find_able(work: &mut Work) {
         let is_able = turns::find(work, reload(&work.able), |node| node == named);
         let able = Slots::from(is_able) << work.slot();
         save(&mut work.able, able);
+    }
+}
+
+/// Adds to `work.among` the gateways that have a source prefix around the packet's source.
+#[inline(always)]
+fn find_owners(work: &mut Work) {
+    let (Some(table), key) = (GATEWAYS.entry(&0), &work.packet.key) else { return };
+    for (index, pin) in table.pins.iter().enumerate() {
+        if index >= reload(&table.pin_count).into() {
+            break;
+        }
+        if pin.prefix.mismatch(&key.source) | u32::from(pin.ipv6 ^ key.ipv6) == 0 {
+            let owners = reload(&work.among) | pin.gateway;
+            save(&mut work.among, owners);
+        }
     }
 }
 
@@ -72,11 +82,12 @@ fn spray(work: &mut Work, flow: &Flow) {
     turns::pick_richest(work, &flow.tokens, turns::by_size);
 }
 
-/// Has a sprayed packet's gateway pay for it, and numbers it if it `is_sent`. The designated
+/// Has a sprayed packet's gateway pay for it, and numbers it if it is sent. The designated
 /// gateway would wait for a number that never came.
 #[inline(always)]
-pub fn charge(work: &mut Work, flow: &mut Flow, is_sent: bool) -> Result<(), DropReason> {
+pub fn charge(work: &mut Work, flow: &mut Flow) -> Result<(), DropReason> {
     kernel::exclusively(work.hash, || {
+        let is_sent = reload(&work.prepared).is_ok();
         work.option.sequence = (flow.sequence as u16).into();
         flow.sequence =
             turns::advanced(work, flow.sequence, is_sent.into(), work.slot() == flow.index());

@@ -24,7 +24,7 @@ pub fn clamp(skb: Skb, packet: &Packet, mtu: u32) {
 #[inline(always)]
 fn lower(skb: Skb, tcp: usize, tcp_len: usize, limit: u16) {
     let Some((at, offered)) = find(skb, tcp, tcp_len) else { return };
-    if offered <= limit || skb.store(at, &limit.to_be()).is_err() {
+    if offered <= limit || skb.store_word(at, limit).is_err() {
         return;
     }
     // At an odd offset each byte is in the other half of the words that the checksum adds.

@@ -84,5 +84,5 @@ fn advance(order: &mut Order, sequence: u16, now: u32) -> bool {
 fn address_to_daemon(skb: Skb, receipt: &Receipt) -> Result<(), DropReason> {
     skb.store(0, receipt)?;
     skb.set_mark(mark::REORDER);
-    skb.store(size_of::<Receipt>(), &ETHERTYPE_DATA.to_be())
+    skb.store_word(size_of::<Receipt>(), ETHERTYPE_DATA)
 }

@@ -7,7 +7,7 @@ use mesh_common::{DropReason, ETHERTYPE_DATA};
 use zerocopy::{FromBytes, transmute, transmute_ref};
 
 use crate::frame::{ETHERNET_LEN, Ethernet, Shape};
-use crate::kernel::{Frame, Skb, reload, save};
+use crate::kernel::{Frame, Skb, lend, reload, save};
 use crate::ticket;
 use crate::work::Work;
 
@@ -111,7 +111,7 @@ fn fill_wrapped(skb: Skb, work: &Work, slots: &[u16], link: &Link) -> Result<(),
         let start: [u16; 2] = transmute!(start);
         let room: &mut [u16; 2] =
             skb.view(ETHERNET_LEN + wrapped::FIXED_LEN).ok_or(DropReason::Internal)?;
-        copy(room, &start);
+        lend(start, |start| copy(room, start));
     }
     Ok(())
 }

@@ -30,7 +30,7 @@ pub fn shares(work: &mut Work) -> Option<&'static ReplyShares> {
 pub fn take_turn(work: &mut Work, shares: &ReplyShares) -> Result<(), DropReason> {
     let flow = REPLY_FLOWS.entry(&work.hash).or_else(|| {
         #[expect(clippy::needless_borrows_for_generic_args, reason = "a copy would call `memcpy`")]
-        let _ = REPLY_FLOWS.insert(work.hash, &work.new_replies, BPF_NOEXIST.into());
+        let _ = REPLY_FLOWS.insert(&work.hash, &work.new_replies, BPF_NOEXIST.into());
         REPLY_FLOWS.entry(&work.hash)
     });
     let flow = flow.ok_or(DropReason::Internal)?;

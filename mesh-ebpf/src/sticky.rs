@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::BPF_NOEXIST;
 use mesh_common::maps::{Client, Flow, FlowKey, GatewayTable};
 
-use crate::kernel::Table;
+use crate::kernel::{Table, lend};
 use crate::maps::{CLIENTS, STICKY_PORTS};
 use crate::work::Work;
 
@@ -22,7 +22,8 @@ pub fn client(work: &Work, key: &FlowKey, now: u32) -> Option<&'static mut Clien
     }
     // It fails if the client has an entry or the table is full, which the lookup tells apart.
     let blank = Client { last_seen_ms: now, ..Client::default() };
-    let _ = CLIENTS.insert(key.source, blank, BPF_NOEXIST.into());
+    #[expect(clippy::needless_borrows_for_generic_args, reason = "a copy would be on the stack")]
+    let _ = lend(blank, |blank| CLIENTS.insert(&key.source, blank, BPF_NOEXIST.into()));
     CLIENTS.entry(&key.source)
 }
 

@@ -21,7 +21,7 @@ pub fn take(skb: Skb, work: &mut Work) {
 pub fn hand_over(skb: Skb, work: &mut Work) -> Verdict {
     work.ticket.class = work.route.class as u8;
     skb.store(0, &work.ticket)?;
-    skb.store(size_of::<Ticket>(), &ETHERTYPE_DATA.to_be())?;
+    skb.store_word(size_of::<Ticket>(), ETHERTYPE_DATA)?;
     skb.set_mark(mark::SLOW_PATH);
     Ok(kernel::send_out(work.local.peer))
 }

@@ -21,7 +21,7 @@ pub fn send(skb: Skb, gateway: NodeTag, sequence: u16, flags: u16) -> Verdict {
         reserved: flags.into(),
         ethertype: skb.ethertype().into(),
     };
-    skb.store(0, &header)?;
+    kernel::lend(header, |header| skb.store(0, header))?;
     skb.set_mark(0);
     skb.set_tunnel_end(&to.address, NETWORK)?;
     Ok(kernel::send_out(tunnel.ifindex))

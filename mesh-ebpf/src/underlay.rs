@@ -11,7 +11,8 @@ use crate::packet::Packet;
 #[inline(always)]
 pub fn refuse(Packet { key, .. }: &Packet) -> Result<(), DropReason> {
     let find = |address, port, is_source| {
-        UNDERLAYS.entry(&UnderlayKey { address, port, protocol: key.protocol, is_source })
+        let key = UnderlayKey { address, port, protocol: key.protocol, is_source };
+        kernel::lend(key, |key| UNDERLAYS.entry(key))
     };
     let found = find(key.destination, key.destination_port, 0)
         .or_else(|| find(key.source, key.source_port, 1));

@@ -1,5 +1,7 @@
 //! Each CPU's own memory: what is known of the packet in hand, and copies of what it looks up most.
 
+use core::mem::offset_of;
+
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use mesh_common::header::DataHeader;
@@ -43,11 +45,17 @@ pub struct Work {
     /// The index of its route in `routes`.
     pub known: u8,
     pub shape: Shape,
+    /// Whether it has been made ready for its header.
+    pub prepared: Result<(), Halt>,
     /// The interface that it leaves by.
     pub egress: u32,
     pub header: DataHeader,
     /// Its option, if the kind is not zero.
     pub option: Spray,
+    /// It is an ICMP error about the flow of `other`.
+    pub is_quote: bool,
+    /// Its policy has named the gateway for its new flow.
+    pub is_named: bool,
     /// The gateways that can take it. None if it stays in the mesh.
     pub able: Slots,
     /// The gateways in the choice being made.
@@ -69,6 +77,7 @@ pub struct Work {
     pub settings: Settings,
     pub local: Local,
     pub has_policies: bool,
+    /// Without its pins, which are most of it and seldom needed.
     pub gateways: GatewayTable,
 
     /// The packet that an ICMP error quotes, or the other direction of a delivered one.
@@ -81,6 +90,26 @@ pub struct Work {
     pub oversized: [u32; 64],
     pub routes: [KnownRoute; 64],
     pub places: [KnownPlace; 512],
+}
+
+/// Why a packet does not leave by its route. It fills one byte, for the reason that
+/// [`Verdict`](kernel::Verdict) gives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Halt {
+    Drop(DropReason),
+    /// It must be cut up and checksummed first.
+    Cut,
+    /// The gateway that `work.route` names is to carry it.
+    Tunnel,
+    /// The daemon must see to it, for the cause that its ticket has.
+    Daemon,
+}
+
+impl From<DropReason> for Halt {
+    #[inline(always)]
+    fn from(reason: DropReason) -> Self {
+        Self::Drop(reason)
+    }
 }
 
 /// Where an address is.
@@ -120,10 +149,10 @@ impl Work {
         if settings.epoch != work.settings.epoch {
             work.settings = settings;
             kernel::copy(&mut work.local, LOCAL.entry(&0).ok_or(DropReason::Internal)?);
-            work.has_policies = POLICIES.entry(&0).is_some();
             if let Some(table) = GATEWAYS.entry(&0) {
-                kernel::copy(&mut work.gateways, table);
+                kernel::copy_start(&mut work.gateways, table, offset_of!(GatewayTable, pins));
             }
+            work.has_policies = POLICIES.entry(&0).is_some();
         }
         Ok(work)
     }

@@ -1,11 +1,10 @@
 //! Reading a frame, at either hook.
 
-use core::mem::MaybeUninit;
-
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_ebpf::programs::XdpContext;
 use zerocopy::FromBytes;
 
+use super::memory::with_room;
 use super::reload;
 
 /// A frame at either hook.
@@ -32,12 +31,11 @@ pub trait Frame: Copy {
     /// A copy of the bytes at `offset`.
     #[inline(always)]
     fn load<T: FromBytes>(self, offset: usize) -> Option<T> {
-        let mut value = MaybeUninit::<T>::uninit();
         // SAFETY: there is room for a `T`, the helper fills it, and any bytes are a valid one.
-        unsafe {
-            self.read_to(offset, value.as_mut_ptr().cast(), size_of::<T>())
-                .then(|| value.assume_init())
-        }
+        with_room::<T, _>(|room| unsafe {
+            let to = room.as_mut_ptr().cast();
+            self.read_to(offset, to, size_of::<T>()).then(|| room.assume_init_read())
+        })
     }
 
     /// The bytes at `offset`, in place. `offset` is even, and `T` aligned to at most 2.

@@ -29,7 +29,7 @@ use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_OK, TC_ACT_STOLEN, TC_ACT_UNSPEC}
 use mesh_common::DropReason;
 
 pub use self::frame::{Frame, Skb, Xdp};
-pub use self::memory::{Table, copy, exclusively, publish, reload, same, save};
+pub use self::memory::{Table, copy, copy_start, exclusively, lend, publish, reload, same, save};
 
 /// What a TC program does with a frame: a `TC_ACT_*` value, or a drop. Were the two of different
 /// sizes, the compiler would move bytes that it never set, which the verifier refuses.

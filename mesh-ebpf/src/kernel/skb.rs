@@ -8,7 +8,7 @@ use aya_ebpf::programs::TcContext;
 use mesh_common::{DropReason, wrapped};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Frame, Skb, reload, succeeded};
+use super::{Frame, Skb, lend, reload, succeeded};
 
 impl Skb {
     #[inline(always)]
@@ -92,11 +92,19 @@ impl Skb {
         succeeded(call!(bpf_skb_store_bytes(self.0, offset as u32, from, len, 0)))
     }
 
-    /// As [`Skb::store`], for a change that would spoil a sum that the NIC has taken.
+    /// Stores `word` in network byte order.
     #[inline(always)]
-    pub fn store_summed(self, offset: usize, word: &u16) -> Result<(), DropReason> {
-        let (from, flags) = (word.as_bytes().as_ptr().cast(), BPF_F_RECOMPUTE_CSUM.into());
-        succeeded(call!(bpf_skb_store_bytes(self.0, offset as u32, from, 2, flags)))
+    pub fn store_word(self, offset: usize, word: u16) -> Result<(), DropReason> {
+        lend(word.to_be(), |word| self.store(offset, word))
+    }
+
+    /// As [`Skb::store_word`], for a change that would spoil a sum that the NIC has taken.
+    #[inline(always)]
+    pub fn store_summed(self, offset: usize, word: u16) -> Result<(), DropReason> {
+        succeeded(lend(word.to_be(), |word| {
+            let (from, flags) = (word.as_bytes().as_ptr().cast(), BPF_F_RECOMPUTE_CSUM.into());
+            call!(bpf_skb_store_bytes(self.0, offset as u32, from, 2, flags))
+        }))
     }
 
     /// Whether a checksum is left for the hardware to finish. It spoils the destination MAC address.

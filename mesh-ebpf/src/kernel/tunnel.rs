@@ -4,7 +4,7 @@ use aya_ebpf::bindings::BPF_F_TUNINFO_IPV6;
 use mesh_common::DropReason;
 use mesh_common::maps::Address;
 
-use super::{Skb, same, succeeded};
+use super::{Skb, lend, same, succeeded};
 
 /// The start of `struct bpf_tunnel_key`, in a size that every kernel takes.
 #[derive(Default)]
@@ -38,13 +38,11 @@ impl Skb {
     /// Tells a tunnel device where to send the frame.
     #[inline(always)]
     pub fn set_tunnel_end(self, end: &Address, network: u32) -> Result<(), DropReason> {
-        let (mut key, family) = TunnelKey::new(end, network);
-        succeeded(call!(bpf_skb_set_tunnel_key(
-            self.0,
-            (&raw mut key).cast(),
-            TunnelKey::LEN,
-            family
-        )))
+        let (key, family) = TunnelKey::new(end, network);
+        succeeded(lend(key, |key| {
+            let key = (&raw const *key).cast_mut().cast();
+            call!(bpf_skb_set_tunnel_key(self.0, key, TunnelKey::LEN, family))
+        }))
     }
 
     /// Whether a tunnel device has received the frame from there.
