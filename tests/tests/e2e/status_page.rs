@@ -115,9 +115,15 @@ fn it_maps_a_whole_town() {
         browser.wait_for("#map .node", |marks| most("nodes", marks.len()));
         let name = file.file_stem().unwrap().to_string_lossy();
         photograph(&mut browser, &name);
-        let labels = browser.texts("#map text").len();
+        let [labels, marks] = ["#map text", "#map .node"].map(|it| browser.texts(it).len());
+        let width = |browser: &mut Browser| {
+            browser.eval("document.getElementById('map').clientWidth").as_f64()
+        };
+        let before = width(&mut browser);
         browser.click("#closer", "");
-        browser.wait_for("#map text", |more| more.len() > labels);
+        wait_until("the map grows", || width(&mut browser) > before);
+        // Some layouts have room for every label from the start.
+        browser.wait_for("#map text", |more| more.len() > labels || more.len() >= marks);
         browser.screenshot(&format!("{name}-zoomed"));
     }
 }
