@@ -135,7 +135,8 @@ fn command_line(console: &str, options: &str, arguments: &[&str]) -> String {
 /// Runs the program that is given next, for a limited time.
 fn limited() -> Command {
     let mut command = Command::new("timeout");
-    command.args(["--foreground", HOST_DEADLINE]);
+    // An emulator that is stuck does not get to its signals.
+    command.args(["--foreground", "--kill-after=10", HOST_DEADLINE]);
     command
 }
 
