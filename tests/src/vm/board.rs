@@ -91,16 +91,12 @@ impl Board {
         Ok(words)
     }
 
-    /// Plays a scene of `router-guest` to its end. With one CPU, the clock counts instructions.
+    /// Plays a scene of `router-guest` to its end, in real time. When QEMU counts instructions, it
+    /// can starve one of two CPUs, and on MIPS it can lose the timer's interrupt and hang.
     pub fn play(&self, scene: &str) -> Result<()> {
         let initramfs = tempfile::NamedTempFile::new()?;
         let mut qemu = super::limited();
         qemu.args(self.command(scene, false, initramfs.path())?);
-        // QEMU counts by running one CPU at a time, which hides races and can starve the other.
-        if !self.machine.contains("-smp") {
-            // MIPS sets its clock's rate by the calendar chip, so that keeps the same time.
-            qemu.args(["-icount", "shift=0,sleep=off", "-rtc", "clock=vm"]);
-        }
         super::follow(&mut qemu, self.name)
     }
 
