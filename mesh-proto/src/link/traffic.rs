@@ -10,6 +10,8 @@ use crate::wire::Receipt;
 
 /// The window of the byte rate.
 const WINDOW: Duration = secs(1);
+/// A surge sends, within this time, twice the usual bytes and enough more to fill a short queue.
+const SURGE: (Duration, f64) = (Duration::from_millis(200), 16_000.0);
 /// The gap between packets is taken over this many, or over this time if they are fewer.
 const GAP_SPAN: (u64, Duration) = (32, secs(4));
 /// A routine echo and receipt are due after so many packets and so much time, by either pair.
@@ -99,6 +101,17 @@ impl Traffic {
     pub fn rate(&self, now: Time) -> f64 {
         let (sent, received) = self.rates(now);
         sent + received
+    }
+
+    /// Whether far more is being sent than just before.
+    pub fn is_surging(&self, now: Time) -> bool {
+        let middle = self.history.iter().rfind(|(at, _)| now - *at >= SURGE.0);
+        let span = self.history.front().zip(middle).filter(|(first, last)| first.0 < last.0);
+        span.is_some_and(|((since, first), (at, then))| {
+            let before = then.tx_bytes.saturating_sub(first.tx_bytes) as f64;
+            let usual = before * (now - *at).div_duration_f64(*at - *since);
+            self.counters.tx_bytes.saturating_sub(then.tx_bytes) as f64 > 2.0 * usual + SURGE.1
+        })
     }
 
     /// The mean time between the latest packets, both ways together.
@@ -202,5 +215,21 @@ mod tests {
         assert_eq!(receive(&mut traffic, 900_000, 5090), Progress { rising: false, lost: 0 });
         traffic.radio_gave_up(8);
         assert_eq!(traffic.failures(), 10, "the radio saw the same losses");
+    }
+
+    #[test]
+    fn only_a_sudden_rise_that_could_fill_a_queue_is_a_surge() {
+        // The bytes sent in each 10 ms, for a second and then for 50 ms.
+        for (before, after, surges) in
+            [(600, 18_000, true), (18_000, 18_000, false), (1, 600, false)]
+        {
+            let (mut traffic, mut counters) = (Traffic::new(0), LinkCounters::default());
+            for step in 0..=105 {
+                counters.tx_packets += 5;
+                counters.tx_bytes += if step > 100 { after } else { before };
+                traffic.read(Time(step * 10_000), counters);
+            }
+            assert_eq!(traffic.is_surging(Time(1_050_000)), surges, "{before} to {after}");
+        }
     }
 }

@@ -64,7 +64,9 @@ impl Link {
         let (beat, interval) = (self.beat(ctx, port), ctx.settings.links.echo_interval);
         match self.is_active() && !self.hold.down {
             true => {
-                let (threshold, jittery) = (self.failure_threshold(ctx), self.echoes.is_jittery());
+                // A queue that has just filled drops echoes before any of them shows its delay.
+                let jittery = self.echoes.is_jittery() || self.traffic.is_surging(ctx.now);
+                let threshold = self.failure_threshold(ctx);
                 let gap = self.pulse.echo_gap(ctx.now, beat, interval, threshold, jittery);
                 let sparing = (beat / 2).min(interval * BUSY_STRETCH.1);
                 if self.is_busy(ctx) { gap.max(sparing) } else { gap }
